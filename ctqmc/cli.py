@@ -1,0 +1,54 @@
+"""The `ctqmc` command."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .postproc.errors import InputError, NotMeasuredError
+from .version import VERSION
+
+# Name: (module in `commands`, help). Only the chosen module is imported, so that the program starts quickly.
+COMMANDS = {
+    "run": ("run", "solve a case by quantum Monte Carlo"),
+    "ed": ("ed", "solve a case by exact diagonalization"),
+    "info": ("info", "say what a result holds and how good it is"),
+    "plot": ("plot", "draw the standard figures of a result"),
+    "merge": ("merge", "combine independent runs of one model"),
+    "chi": ("chi", "compute the lattice susceptibility chi(q, w)"),
+    "import": ("import_files", "make a result from another program's files"),
+    "export": ("export_files", "write a result in another program's format"),
+}
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def _speaks_for_the_job() -> bool:
+    """Whether this is the first process of its launcher. It must be known even where MPI did not start."""
+    return next((os.environ[name] for name in RANK_VARIABLES if name in os.environ), "0") == "0"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    parser = _Parser(prog="ctqmc", description="The two-particle vertex of a multi-orbital Anderson impurity.")
+    parser.add_argument("--version", action="version", version=f"ctqmc {VERSION}")
+    subparsers = parser.add_subparsers(dest="command", required=True)
+    for name, (module_name, summary) in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:
+            module = importlib.import_module(f"{__package__}.commands.{module_name}")
+            module.add_arguments(subparser)
+            subparser.set_defaults(execute=module.execute, words=words)
+    try:
+        parsed = parser.parse_args(words)
+        return int(parsed.execute(parsed))
+    except (InputError, NotMeasuredError) as error:
+        if _speaks_for_the_job():
+            print(f"ctqmc: error: {error}", file=sys.stderr, flush=True)
+        return 2

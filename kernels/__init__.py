@@ -1,0 +1,1 @@
+"""The Markov chain. It knows nothing of files or MPI."""

@@ -1,0 +1,1 @@
+"""From correlators to kernel functions, vertex and susceptibilities, for the data of any solver."""

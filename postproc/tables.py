@@ -1,0 +1,127 @@
+"""Binned measurements of one function, for all its flavor components, stored without repetition."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Array, Component
+from .errors import NotMeasuredError
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+CONJUGATE, NEGATE, POSITION_SHIFT = 1, 2, 2
+
+
+@dataclass(frozen=True)
+class Box:
+    """Matsubara indices n = -fermionic..fermionic-1 and m = -bosonic..bosonic."""
+
+    fermionic: int = 0
+    bosonic: int = 0
+
+    def indices(self, axis: str) -> Array:
+        """The indices along a fermionic ("n") or bosonic ("m") axis."""
+        return np.arange(-self.fermionic, self.fermionic) if axis == "n" else np.arange(-self.bosonic, self.bosonic + 1)
+
+    def shape(self, axes: str) -> tuple[int, ...]:
+        return tuple(len(self.indices(axis)) for axis in axes)
+
+    def contains(self, axes: str, *indices: ArrayLike) -> Array:
+        inside = np.array(True)
+        for axis, index in zip(axes, map(np.asarray, indices), strict=True):
+            low, high = (-self.fermionic, self.fermionic - 1) if axis == "n" else (-self.bosonic, self.bosonic)
+            inside = inside & (index >= low) & (index <= high)
+        return inside
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Every flavor component as a linear combination of a few stored rows, at the same frequencies.
+
+    Term t adds `coefficients[t]` times row `rows[t]` to the component with the flat index `targets[t]`.
+    A known component without terms is an exact zero.
+    """
+
+    known: Array  # bool, shape (flavors,) * legs
+    targets: Array  # ascending
+    rows: Array
+    coefficients: Array
+
+    @classmethod
+    def of_components(cls, known: Array, stored: Iterable[Component]) -> Expansion:
+        """Row r is the r-th component of `stored`; all other known components vanish."""
+        flat = np.array([np.ravel_multi_index(component, known.shape) for component in stored], dtype=np.int64)
+        order = np.argsort(flat)
+        return cls(known, flat[order], order, np.ones(len(flat)))
+
+    def terms(self, component: Component) -> tuple[Array, Array]:
+        """The rows and the coefficients of one component."""
+        flat = np.ravel_multi_index(component, self.known.shape)
+        span = slice(*np.searchsorted(self.targets, [flat, flat + 1]))
+        return self.rows[span], self.coefficients[span]
+
+    def nonzero(self) -> list[Component]:
+        """The known components that symmetry does not forbid."""
+        indices = np.unravel_index(np.unique(self.targets), self.known.shape)
+        return list(zip(*(index.tolist() for index in indices), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One function on one frequency box. Its estimate is `sums.sum(0) / norm.sum()`; one bin means no error bar.
+
+    Without a `layout`, a bin of `sums` is the flattened array [row, *frequencies]. With one, values that symmetry
+    makes equal are stored once: `layout[row, *frequencies]` is 4 x (position in a bin) + 2 x negate + conjugate.
+    """
+
+    name: str
+    axes: str  # one letter per frequency, "n" for a fermionic and "m" for a bosonic one
+    box: Box
+    expansion: Expansion
+    sums: Array  # (bins, entries)
+    norm: Array  # (bins,)
+    layout: Array | None = None
+
+    @property
+    def sample_count(self) -> int:
+        return 1 if len(self.norm) == 1 else 1 + len(self.norm)
+
+    @cached_property
+    def _norms(self) -> Array:
+        return _with_each_left_out(self.norm)
+
+    def samples(self, component: Component, *indices: ArrayLike) -> Array:
+        """Shape (sample_count, *broadcast indices): the estimate, then the estimate with each bin left out."""
+        if not self.expansion.known[component]:
+            raise NotMeasuredError(f"component {component} of {self.name} was not measured")
+        grids = np.broadcast_arrays(*map(np.asarray, indices))
+        if not self.box.contains(self.axes, *grids).all():
+            ranges = ", ".join(f"{a} = {self.box.indices(a)[0]}..{self.box.indices(a)[-1]}" for a in sorted({*self.axes}))
+            raise NotMeasuredError(f"{self.name} was measured only for {ranges}")
+        shape = self.box.shape(self.axes)
+        flat = np.zeros(grids[0].shape if grids else (), dtype=np.int64)
+        for axis, length, grid in zip(self.axes, shape, grids, strict=True):
+            flat = flat * length + (grid - self.box.indices(axis)[0])
+        binned = np.zeros((len(self.norm), flat.size), dtype=complex)
+        for row, coefficient in zip(*self.expansion.terms(component), strict=True):
+            binned += coefficient * self._entries(int(row) * int(np.prod(shape)) + flat.ravel())
+        return np.asarray(_with_each_left_out(binned) / self._norms[:, None]).reshape(self.sample_count, *flat.shape)
+
+    def _entries(self, flat: Array) -> Array:
+        if self.layout is None:
+            return self.sums[:, flat].astype(complex)
+        code = self.layout.ravel()[flat]
+        values = self.sums[:, code >> POSITION_SHIFT].astype(complex)
+        values.imag *= np.where(code & CONJUGATE, -1.0, 1.0)
+        return np.asarray(values * np.where(code & NEGATE, -1.0, 1.0))
+
+
+def _with_each_left_out(binned: Array) -> Array:
+    total = binned.sum(axis=0, keepdims=True)
+    return np.asarray(total) if len(binned) == 1 else np.concatenate([total, total - binned])

@@ -1,0 +1,50 @@
+"""Maps the three source folders into one import name, and compiles the chain."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+FOLDERS = {"ctqmc": "ctqmc", "ctqmc.kernels": "kernels", "ctqmc.postproc": "postproc"}
+# The chain never divides complex numbers near overflow and never reads errno.
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-DCYTHON_CCOMPLEX=0"]
+
+
+def packages() -> dict[str, str]:
+    found = {}
+    for name, folder in FOLDERS.items():
+        for marker in Path(folder).rglob("__init__.py"):
+            found[".".join([name, *marker.parent.relative_to(folder).parts])] = str(marker.parent)
+    return found
+
+
+def extensions() -> list[Extension]:
+    native = ["-march=native"] if os.environ.get("CTQMC_NATIVE") == "1" else []
+    modules = [
+        Extension(
+            f"ctqmc.kernels.{source.stem}",
+            [str(source)],
+            include_dirs=[np.get_include()],
+            extra_compile_args=FLAGS + native,
+        )
+        for source in sorted(Path("kernels").glob("*.pyx"))
+    ]
+    directives = {
+        "language_level": 3,
+        "boundscheck": False,
+        "wraparound": False,
+        "cdivision": True,
+        "initializedcheck": False,
+        "auto_pickle": False,
+    }
+    return cythonize(modules, build_dir="build/cython", compiler_directives=directives)
+
+
+setup(
+    packages=list(packages()),
+    package_dir=packages(),
+    package_data={"": ["py.typed", "*.pyi"]},
+    ext_modules=extensions(),
+)
