@@ -1,0 +1,16 @@
+"""The case file: what to solve, what to measure and for how long."""
+
+from .model_records import model_from_records, model_records
+from .options import DmftOptions, Measure, RunOptions, parse_duration
+from .reader import Case, read_case
+
+__all__ = [
+    "Case",
+    "DmftOptions",
+    "Measure",
+    "RunOptions",
+    "model_from_records",
+    "model_records",
+    "parse_duration",
+    "read_case",
+]

@@ -1,0 +1,83 @@
+"""The table [bath]."""
+
+from __future__ import annotations
+
+import math
+import tomllib
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bath import Bath, DiscreteBath
+from ..interaction import with_spin
+from ..postproc.arrays import Array, Records
+from .delta_tables import read_delta_table
+from .model_records import model_from_records
+from .section import Section
+
+KEYS = ("energies", "hoppings", "delta_tau", "delta_iw", "result", "format", "matrix", "group")
+MAX_LEVELS = 4096
+
+
+class EarlierImpurity(NamedTuple):
+    bath: Bath
+    levels: Array  # with mu subtracted
+    mu: float | None
+
+
+def read_bath(section: Section, beta: float, orbitals: int) -> Bath:
+    source = section.exclusive("energies", "delta_tau", "delta_iw")
+    if source in ("delta_tau", "delta_iw"):
+        section.exclusive("hoppings", source)
+        return read_delta_table(section, "tau" if source == "delta_tau" else "iw", beta, orbitals)
+    section.allow(("energies", "hoppings"), dict.fromkeys(KEYS, "with 'delta_tau' or 'delta_iw'"))
+    if source is None and "hoppings" not in section:
+        return DiscreteBath(beta, np.zeros(0), np.zeros((0, 2 * orbitals)))
+    return _read_levels(section, beta, orbitals)
+
+
+def _read_levels(section: Section, beta: float, orbitals: int) -> DiscreteBath:
+    energies, hoppings = np.atleast_1d(section.array("energies")), section.array("hoppings")
+    if energies.ndim != 1 or np.iscomplexobj(energies) or len(energies) > MAX_LEVELS:
+        raise section.error("energies", f"must be a list of at most {MAX_LEVELS} real numbers")
+    if hoppings.ndim < 2 and hoppings.size == len(energies) * orbitals and (orbitals == 1 or len(energies) < 2):
+        hoppings = hoppings.reshape(len(energies), orbitals)
+    if hoppings.shape == (len(energies), orbitals):
+        return DiscreteBath(beta, np.repeat(energies, 2), with_spin(hoppings))
+    if hoppings.shape == (len(energies), 2 * orbitals):
+        return DiscreteBath(beta, energies, hoppings)
+    raise section.error(
+        "hoppings",
+        f"has the shape {list(hoppings.shape)}. It needs a row for each of the {len(energies)} energies, "
+        f"with {orbitals} entries (one per orbital) or {2 * orbitals} (one per flavor)",
+    )
+
+
+def read_earlier_impurity(section: Section, beta: float, orbitals: int) -> EarlierImpurity:
+    """The impurity that the result named in [bath] has solved."""
+    from ..postproc.result_file import read_correlators
+
+    for key in KEYS:
+        if key != "result":
+            section.exclusive("result", key)
+    records = read_correlators(section.file("result")).records
+    if "model" not in records:
+        raise section.error("result", "names a result that holds no bath. Use one from 'ctqmc run' or 'ctqmc ed'")
+    model = model_from_records(records["model"])
+    if model.flavors != 2 * orbitals:
+        raise section.error("result", f"has {model.flavors // 2} orbitals, but the case has {orbitals}")
+    bath = model.bath
+    if isinstance(bath, DiscreteBath):
+        bath = DiscreteBath(beta, bath.energies, bath.hoppings)
+    elif not math.isclose(model.beta, beta, rel_tol=1e-12):
+        raise section.error("result", f"holds a table of Delta for beta = {model.beta!r}. Set beta to that")
+    return EarlierImpurity(bath, model.levels, _earlier_mu(records))
+
+
+def _earlier_mu(records: Records) -> float | None:
+    if "dmft" in records:
+        return float(records["dmft"]["mu"])
+    try:
+        return Section(tomllib.loads(records.get("case", "")), None).section("impurity").number("mu")
+    except ValueError:
+        return None

@@ -1,0 +1,185 @@
+"""From a case file to a checked Case."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..bath import Bath
+from ..interaction import real_if_possible, spin_orbit, with_spin
+from ..model import Model
+from ..postproc.arrays import Array
+from ..postproc.errors import InputError
+from ..textfile import read_text
+from . import bath as bath_table
+from . import interaction as interaction_table
+from .options import DmftOptions, Measure, RunOptions, keys_of, read_dmft, read_measure, read_run
+from .section import HERMITIAN_TOLERANCE, Section
+
+if TYPE_CHECKING:
+    from ..lattice import Lattice
+
+MAX_ORBITALS = 5
+MIN_BETA, MAX_BETA = 1e-6, 1e5
+
+_TABLES = {
+    "impurity": ["orbitals", "mu", "filling", "levels", "field", "spin_orbit"],
+    "interaction": ["type", *dict.fromkeys(key for keys in interaction_table.KEYS.values() for key in keys)],
+    "bath": list(bath_table.KEYS),
+    "lattice": ["type", "t", "hoppings", "file", "format", "k_points", "spin_order"],
+    "dmft": keys_of(DmftOptions),
+    "measure": [*keys_of(Measure), "orbital_components"],
+    "run": keys_of(RunOptions),
+}
+_HOMES = {key: f"under [{table}]" for table, keys in reversed(_TABLES.items()) for key in keys} | {
+    "beta": "at the top of the file, before the first table"
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    path: Path | None  # None if the case was given as a mapping
+    text: str
+    beta: float
+    levels: Array  # flavor matrix without mu; on a lattice it is added to H(k)
+    mu: float | None  # None at fixed filling
+    filling: float | None
+    interaction: Array  # antisymmetrised
+    bath: Bath  # empty on a lattice
+    lattice: Lattice | None
+    dmft: DmftOptions
+    measure: Measure
+    run: RunOptions
+
+    @property
+    def flavors(self) -> int:
+        return len(self.levels)
+
+    def model(self) -> Model:
+        """The impurity of a case without a lattice."""
+        if self.lattice is not None or self.mu is None:
+            raise ValueError("the impurity of a lattice comes from the DMFT loop")
+        return Model(self.beta, self.levels - self.mu * np.eye(self.flavors), self.interaction, self.bath)
+
+
+def read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
+    """Read and check a case file, or a mapping with the same keys whose paths are relative to the current folder."""
+    if isinstance(source, Mapping):
+        path, text = None, "".join(f"{_as_toml(str(key))} = {_as_toml(value)}\n" for key, value in source.items())
+    else:
+        path = Path(source)
+        text = read_text(path)
+    top = Section(_parse(text, path), path)
+    top.allow(["beta", *_TABLES], _HOMES)
+    tables = {name: top.section(name) for name in _TABLES}
+    for name, table in tables.items():
+        table.allow(_TABLES[name], _HOMES)
+    top.exclusive("bath", "lattice")
+    if "dmft" in top and "lattice" not in top:
+        raise top.error("dmft", "needs a [lattice]. Add one, or remove [dmft]")
+
+    beta = top.positive("beta")
+    if not MIN_BETA <= beta <= MAX_BETA:
+        raise top.error("beta", f"must lie between {MIN_BETA:g} and {MAX_BETA:g}. Choose another unit of energy")
+    impurity = tables["impurity"]
+    orbitals = impurity.integer("orbitals", 1, MAX_ORBITALS)
+    measure, run, dmft = read_measure(tables["measure"], orbitals), read_run(tables["run"]), read_dmft(tables["dmft"])
+    interaction = interaction_table.read_interaction(tables["interaction"], orbitals)
+    levels = _read_levels(impurity, orbitals)
+    filling = _read_filling(impurity, orbitals, on_lattice="lattice" in top)
+    mu: float | None
+    if "result" in tables["bath"]:
+        earlier = bath_table.read_earlier_impurity(tables["bath"], beta, orbitals)
+        bath = earlier.bath
+        levels, mu = _taken_over(earlier, impurity, levels)
+    else:
+        bath = bath_table.read_bath(tables["bath"], beta, orbitals)
+        mu = impurity.number("mu") if filling is None else None
+    lattice = None
+    if "lattice" in top:
+        from .lattice import read_lattice
+
+        lattice = read_lattice(tables["lattice"], orbitals, beta)
+    return Case(path, text, beta, levels, mu, filling, interaction, bath, lattice, dmft, measure, run)
+
+
+def _parse(text: str, path: Path | None) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r" \(at line (\d+), column \d+\)", str(error))
+        lines = text.rstrip().split("\n")
+        number = min(int(place[1]), len(lines)) if place else len(lines)
+        raise InputError(
+            f"{path or 'case'}, line {number}: not valid TOML: {str(error).replace(place[0], '') if place else error}: "
+            f"{lines[number - 1].strip()[:80]!r}. Write key = value, with numbers like 0.5 or 1e-3, "
+            'words and complex numbers in "straight quotes", and # before a comment'
+        ) from None
+
+
+def _as_toml(value: object) -> str:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        entries = (f"{_as_toml(str(key))} = {_as_toml(entry)}" for key, entry in value.items() if entry is not None)
+        return f"{{ {', '.join(entries)} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_as_toml, value))}]"
+    if isinstance(value, int | float):
+        return repr(value).lower()
+    return json.dumps(str(value), ensure_ascii=False)
+
+
+def _read_levels(impurity: Section, orbitals: int) -> Array:
+    flavors = 2 * orbitals
+    levels = np.atleast_1d(impurity.array("levels")) if "levels" in impurity else np.zeros(flavors)
+    if levels.shape not in ((orbitals,), (flavors,), (orbitals, orbitals), (flavors, flavors)):
+        raise impurity.error(
+            "levels",
+            f"has the shape {list(levels.shape)}. Give a list or a square matrix "
+            f"of size {orbitals} (per orbital) or {flavors} (per flavor)",
+        )
+    levels = np.diag(levels) if levels.ndim == 1 else levels
+    asymmetry = np.abs(levels - levels.conj().T)
+    if asymmetry.max() > HERMITIAN_TOLERANCE * np.abs(levels).max():
+        i, j = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
+        raise impurity.error("levels", f"is not Hermitian. Make entry [{i}][{j}] the conjugate of entry [{j}][{i}]")
+    levels = (levels + levels.conj().T) / 2
+    levels = with_spin(levels) if len(levels) == orbitals else levels
+    levels = levels - impurity.number("field", 0.0) * np.diag(np.tile([1.0, -1.0], orbitals))
+    if strength := impurity.number("spin_orbit", 0.0):
+        if orbitals not in (3, 5):
+            raise impurity.error("spin_orbit", "needs 3 orbitals (t2g) or 5 (d). Otherwise put the matrix in 'levels'")
+        levels = levels + strength * spin_orbit(orbitals)
+    return real_if_possible(levels)
+
+
+def _read_filling(impurity: Section, orbitals: int, *, on_lattice: bool) -> float | None:
+    given = impurity.exclusive("mu", "filling")
+    if on_lattice and given is None:
+        raise impurity.error("mu", "is missing. Add it, or 'filling' (electrons per site)")
+    if given != "filling":
+        return None
+    if not on_lattice:
+        raise impurity.error("filling", "needs a [lattice]. For an impurity, give 'mu'")
+    filling = impurity.number("filling")
+    if not 0 < filling < 2 * orbitals:
+        raise impurity.error("filling", f"counts electrons per site, so it must lie between 0 and {2 * orbitals}")
+    return filling
+
+
+def _taken_over(earlier: bath_table.EarlierImpurity, impurity: Section, levels: Array) -> tuple[Array, float]:
+    """The levels and mu, each from the earlier result if the case leaves it out."""
+    has_levels = any(key in impurity for key in ("levels", "field", "spin_orbit"))
+    if earlier.mu is None and has_levels != ("mu" in impurity):
+        raise impurity.error("mu", "of the earlier result is not known. Give both 'mu' and 'levels', or neither")
+    mu = earlier.mu or 0.0
+    return levels if has_levels else earlier.levels + mu * np.eye(len(levels)), impurity.number("mu", mu)
