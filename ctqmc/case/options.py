@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
 from ..postproc.arrays import Component
@@ -130,6 +130,12 @@ def read_measure(section: Section, orbitals: int) -> Measure:
         section.flag("symmetry", True),
         "plain" if section.choice("estimators", ("improved", "plain"), "improved") == "plain" else "improved",
     )
+
+
+def reaching(measure: Measure, beta_times_energy: float) -> Measure:
+    """With G measured up to four times an energy: only from there on can moments stand in for the self-energy."""
+    needed = min(math.ceil(4 * beta_times_energy / (2 * math.pi)), MAX_BOX_SIDE)
+    return replace(measure, green=Box(max(measure.green.fermionic, needed)))
 
 
 def _duration(section: Section, key: str) -> float | None:

@@ -9,23 +9,22 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..bath import Bath
 from ..interaction import real_if_possible, spin_orbit, with_spin
+from ..lattice import Lattice
 from ..model import Model
 from ..postproc.arrays import Array
 from ..postproc.errors import InputError
 from ..textfile import read_text
 from . import bath as bath_table
 from . import interaction as interaction_table
-from .options import DmftOptions, Measure, RunOptions, keys_of, read_dmft, read_measure, read_run
+from . import lattice as lattice_table
+from .options import DmftOptions, Measure, RunOptions, keys_of, reaching, read_dmft, read_measure, read_run
 from .section import HERMITIAN_TOLERANCE, Section
-
-if TYPE_CHECKING:
-    from ..lattice import Lattice
 
 MAX_ORBITALS = 5
 MIN_BETA, MAX_BETA = 1e-6, 1e5
@@ -34,7 +33,7 @@ _TABLES = {
     "impurity": ["orbitals", "mu", "filling", "levels", "field", "spin_orbit"],
     "interaction": ["type", *dict.fromkeys(key for keys in interaction_table.KEYS.values() for key in keys)],
     "bath": list(bath_table.KEYS),
-    "lattice": ["type", "t", "hoppings", "file", "format", "k_points", "spin_order"],
+    "lattice": list(lattice_table.KEYS),
     "dmft": keys_of(DmftOptions),
     "measure": [*keys_of(Measure), "orbital_components"],
     "run": keys_of(RunOptions),
@@ -105,9 +104,11 @@ def read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
         mu = impurity.number("mu") if filling is None else None
     lattice = None
     if "lattice" in top:
-        from .lattice import read_lattice
-
-        lattice = read_lattice(tables["lattice"], orbitals, beta)
+        lattice = lattice_table.read_lattice(tables["lattice"], orbitals, beta)
+        if "green" not in tables["measure"]:
+            measure = reaching(
+                measure, beta * (lattice.bandwidth + np.abs(interaction).max() + np.ptp(np.linalg.eigvalsh(levels)))
+            )
     return Case(path, text, beta, levels, mu, filling, interaction, bath, lattice, dmft, measure, run)
 
 

@@ -1,0 +1,126 @@
+"""The table [lattice]."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..lattice import BetheLattice, Lattice, TightBindingLattice
+from ..lattice.files import MAX_HOPPING_RANGE, is_hr_file, read_hk, read_hr
+from ..lattice.lattices import lattice_through
+from ..postproc.arrays import Array
+from ..textfile import TextFile
+from .section import HERMITIAN_TOLERANCE, Section
+
+_OWN_KEYS = {
+    "bethe": ("t",),
+    "square": ("t", "k_points"),
+    "cubic": ("t", "k_points"),
+    "hoppings": ("hoppings", "k_points", "spin_order", "symmetry_tolerance"),
+    "file": ("file", "k_points", "spin_order", "symmetry_tolerance"),
+}
+KEYS = ("type", *dict.fromkeys(key for keys in _OWN_KEYS.values() for key in keys))
+
+EXACT_TOLERANCE, FILE_TOLERANCE = 1e-10, 1e-4
+MAX_GRID_ENTRIES = 1 << 24
+# By dimension: the fewest points a side, and the most for one orbital and for several.
+_DEFAULT_SIDES = {1: (64, 4096, 4096), 2: (32, 256, 128), 3: (16, 48, 20)}
+
+
+def read_lattice(section: Section, orbitals: int, beta: float) -> Lattice:
+    kind = section.choice("type", _OWN_KEYS)
+    homes = {key: f'with type = "{name}"' for name in reversed(_OWN_KEYS) for key in _OWN_KEYS[name]}
+    section.allow(("type", *_OWN_KEYS[kind]), homes)
+    tolerance = section.positive("symmetry_tolerance", FILE_TOLERANCE if kind == "file" else EXACT_TOLERANCE)
+    if not 1e-12 <= tolerance <= 0.1:
+        raise section.error("symmetry_tolerance", "must lie between 1e-12 and 0.1")
+    if kind == "bethe":
+        t = _read_t(section, orbitals)
+        # The error of the quadrature falls as exp(-points * nu_0 / t).
+        return BetheLattice(orbitals, tolerance, t, int(np.clip(10 * beta * np.abs(t).max(), 64, 1 << 16)))
+    if kind == "file":
+        file = TextFile(section.file("file"))
+        if not is_hr_file(file):
+            if "k_points" in section:
+                raise section.error("k_points", "has no effect on an H(k) file, which brings its own. Remove it")
+            k_points, values = read_hk(file, orbitals)
+            return lattice_through(orbitals, tolerance, k_points, _spin_fastest(section, values, orbitals, "slow"))
+        vectors, hoppings = read_hr(file, orbitals)
+    elif kind == "hoppings":
+        vectors, hoppings = _read_hoppings(section, 2 * orbitals if "spin_order" in section else orbitals)
+    else:
+        steps = np.eye(3, dtype=int)[: 2 if kind == "square" else 3]
+        vectors = np.concatenate([steps, -steps])
+        hoppings = np.tile(-np.diag(_read_t(section, orbitals)), (len(vectors), 1, 1))
+    hoppings = _spin_fastest(section, hoppings, orbitals, None)
+    return TightBindingLattice(
+        orbitals, tolerance, vectors, hoppings, _grid(section, vectors, hoppings, beta), np.zeros(3)
+    )
+
+
+def _read_t(section: Section, orbitals: int) -> Array:
+    t = section.array("t")
+    if t.shape not in ((), (orbitals,)) or np.iscomplexobj(t):
+        raise section.error("t", f"must be a real number, or a list of {orbitals} (one per orbital)")
+    return np.array(np.broadcast_to(t, orbitals))
+
+
+def _read_hoppings(section: Section, size: int) -> tuple[Array, Array]:
+    given: dict[tuple[int, ...], complex] = {}
+    for row in section.rows("hoppings", 6, "[R1, R2, R3, a, b, value]"):
+        vector = (section.whole("hoppings", step, -MAX_HOPPING_RANGE, MAX_HOPPING_RANGE) for step in row[:3])
+        entry = (*vector, *(section.whole("hoppings", index, 0, size - 1) for index in row[3:5]))
+        if entry in given:
+            raise section.error("hoppings", f"lists {list(entry)} twice. Keep one")
+        given[entry] = section.scalar("hoppings", row[5])
+    largest = max(map(abs, given.values()))
+    matrices: dict[tuple[int, ...], Array] = {}
+    for (x, y, z, a, b), value in given.items():
+        partner = given.get((-x, -y, -z, b, a), value.conjugate()).conjugate()
+        if abs(partner - value) > HERMITIAN_TOLERANCE * largest:
+            raise section.error(
+                "hoppings", f"is not Hermitian: {[x, y, z, a, b]} must be the conjugate of {[-x, -y, -z, b, a]}"
+            )
+        mean = (value + partner) / 2
+        matrices.setdefault((x, y, z), np.zeros((size, size), dtype=complex))[a, b] = mean
+        matrices.setdefault((-x, -y, -z), np.zeros((size, size), dtype=complex))[b, a] = mean.conjugate()
+    return np.array(list(matrices)), np.array(list(matrices.values()))
+
+
+def _spin_fastest(section: Section, matrices: Array, orbitals: int, default: str | None) -> Array:
+    if matrices.shape[1] == orbitals:
+        if "spin_order" in section:
+            raise section.error("spin_order", f"needs matrices of size {2 * orbitals}, with spin. Remove it")
+        return matrices
+    if default is None and "spin_order" not in section:
+        raise section.error(
+            "spin_order",
+            f"is needed, since the file has {2 * orbitals} functions for {orbitals} orbital(s). "
+            'Set "fast" if up and down alternate, or "slow" if all up come first',
+        )
+    if section.choice("spin_order", ("slow", "fast"), default) == "fast":
+        return matrices
+    order = np.arange(2 * orbitals).reshape(2, orbitals).T.ravel()
+    return matrices[:, order][:, :, order]
+
+
+def _grid(section: Section, vectors: Array, hoppings: Array, beta: float) -> Array:
+    # An upper bound on the velocity along each axis; the error of the sum falls as exp(-side * nu_0 / velocity).
+    velocity = np.abs(vectors).T @ np.abs(hoppings).sum(axis=2).max(axis=1)
+    dispersive = velocity > 0
+    if "k_points" not in section:
+        fewest, *most = _DEFAULT_SIDES[max(1, int(dispersive.sum()))]
+        side = np.clip(4 * math.ceil(4 * velocity.max() * beta / np.pi), fewest, most[hoppings.shape[1] > 1])
+        return np.where(dispersive, side, 1)
+    given = section["k_points"]
+    if not isinstance(given, list):
+        grid = np.where(dispersive, section.integer("k_points", 2, 1 << 16), 1)
+    elif len(given) == 3 or (0 < len(given) < 3 and not dispersive[len(given) :].any()):
+        grid = np.array([section.whole("k_points", side, 1, 1 << 16) for side in [*given, 1, 1][:3]])
+    else:
+        raise section.error("k_points", "must be the number of points a side, or a list of one for each axis")
+    if (points := math.prod(grid.tolist())) * hoppings[0].size > MAX_GRID_ENTRIES:
+        most_points = MAX_GRID_ENTRIES // hoppings[0].size
+        raise section.error("k_points", f"counts points a side and makes {points} in all. At most {most_points} fit")
+    return grid
