@@ -52,7 +52,7 @@ class _Columns:
         if np.abs(imaginary).max(initial=0) <= floor:
             imaginary = np.zeros_like(imaginary)
         distinct: dict[bytes, int] = {}
-        columns = []
+        columns: list[Array] = []
         self._index = np.zeros((2, flavors, flavors), dtype=int)
         self._sign = np.zeros((2, flavors, flavors))
         for part, data in enumerate((real, imaginary)):

@@ -15,7 +15,7 @@ from .delta_tables import read_delta_table
 from .model_records import model_from_records
 from .section import Section
 
-KEYS = ("energies", "hoppings", "delta_tau", "delta_iw", "result", "format", "matrix", "group")
+KEYS = ("energies", "hoppings", "delta_tau", "delta_iw", "result", "format", "matrix", "group", "blocks")
 MAX_LEVELS = 4096
 
 

@@ -1,47 +1,76 @@
-"""Tables of Delta(tau) and Delta(i nu) from files, checked for their grid, their shape and their sign."""
+"""Tables of Delta(tau) and Delta(i nu): our columns, w2dynamics' input files, and TRIQS archives."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ..bath import TabulatedBath
-from ..interaction import real_if_possible, with_spin
-from ..postproc.arrays import Array, fermionic
+from ..interaction import with_spin
+from ..postproc.arrays import Array
 from ..postproc.errors import InputError
 from ..textfile import TextFile
+from .delta_checks import NOISE_TOLERANCE, Axis, Blame, checked_bath
+from .delta_triqs import is_hdf5, read_triqs
 from .section import Section
 
-Axis: TypeAlias = Literal["tau", "iw"]
-# Makes the error for a problem at a point of the table, or with the whole of it.
-Blame: TypeAlias = Callable[[int | None, str], InputError]
-
-MIN_POINTS = 8
-MAX_POINTS = 1 << 18
-# Relative: a grid printed with five digits still matches beta.
-GRID_TOLERANCE = 1e-4
-# Relative to the largest value: noise may carry a table this far past zero, or away from Hermitian.
-NOISE_TOLERANCE = 0.02
+_OWN_KEYS = {"columns": ("matrix",), "w2dynamics": (), "triqs": ("group", "blocks")}
 
 
 def read_delta_table(section: Section, axis: Axis, beta: float, orbitals: int) -> TabulatedBath:
-    path = section.file(f"delta_{axis}")
-    return _read_columns(section, path, axis, beta, orbitals)
+    key = f"delta_{axis}"
+    path = section.file(key)
+    layout = section.choice("format", _OWN_KEYS, "triqs" if is_hdf5(path) else "columns")
+    homes = {own: f'with format = "{name}"' for name, keys in _OWN_KEYS.items() for own in keys}
+    section.allow((key, "format", *_OWN_KEYS[layout]), homes)
+    if layout == "triqs":
+        return read_triqs(section, path, axis, beta, orbitals)
+    table, blame = _read_rows(path)
+    if layout == "w2dynamics":
+        return _from_w2dynamics(table, axis, beta, orbitals, blame)
+    matrix = section.flag("matrix", False) if "matrix" in section else None
+    return checked_bath(axis, beta, table[:, 0], _matrices(table[:, 1:], axis, orbitals, matrix, blame), blame)
 
 
-def _read_columns(section: Section, path: Path, axis: Axis, beta: float, orbitals: int) -> TabulatedBath:
+def _read_rows(path: Path) -> tuple[Array, Blame]:
     file = TextFile(path)
     lines = file.body()
-    table = file.table(lines)
 
     def blame(point: int | None, problem: str) -> InputError:
         return file.error(None if point is None else lines[point], problem)
 
-    matrix = section.flag("matrix", False) if "matrix" in section else None
-    return checked_bath(axis, beta, table[:, 0], _matrices(table[:, 1:], axis, orbitals, matrix, blame), blame)
+    return file.table(lines), blame
+
+
+def _from_w2dynamics(table: Array, axis: Axis, beta: float, orbitals: int, blame: Blame) -> TabulatedBath:
+    """Its files hold Delta_ji(-i nu) and -Delta_ji(beta - tau), with spin down first."""
+    flavors = 2 * orbitals
+    if table.shape[1] in (4, 5) and not table[:2, :2].any():
+        # A row for each pair of flavors and each point: i, j, tau or nu, Re and perhaps Im.
+        points = len(table) // flavors**2
+        pairs = np.repeat(np.indices((flavors, flavors)).reshape(2, -1).T, points, axis=0)
+        expected = np.column_stack([pairs, np.tile(table[:points, 2], flavors**2)])
+        wrong = np.flatnonzero((table[: len(expected), :3] != expected).any(axis=1))
+        if len(wrong) or len(expected) != len(table):
+            raise blame(
+                -1 if len(expected) != len(table) else int(wrong[0]),
+                f"expected the same points for each pair of flavors from 0 to {flavors - 1}. Is the file cut short?",
+            )
+        grid = table[:points, 2]
+        entries = table[:, 3] + 1j * table[:, 4:].sum(axis=1)
+        values = entries.reshape(flavors, flavors, points).transpose(2, 0, 1)
+    else:
+        columns = 1 + flavors * (2 if axis == "iw" else 1)
+        if table.shape[1] != columns:
+            raise blame(0, f"{table.shape[1]} columns, but w2dynamics' table for {orbitals} orbital(s) has {columns}")
+        grid, values = table[:, 0], _matrices(table[:, 1:], axis, orbitals, False, blame)
+    spin_flipped = np.arange(flavors) ^ 1
+    values = values[:, spin_flipped][:, :, spin_flipped]
+    if axis == "iw":
+        return checked_bath(axis, beta, grid, values.conj(), blame)
+    # Checked before time is reversed, so that messages speak of the file's own lines.
+    return TabulatedBath(beta, axis, checked_bath(axis, beta, grid, -values, blame).values[::-1].swapaxes(1, 2))
 
 
 def _matrices(columns: Array, axis: Axis, orbitals: int, matrix: bool | None, blame: Blame) -> Array:
@@ -73,11 +102,11 @@ def _matrices(columns: Array, axis: Axis, orbitals: int, matrix: bool | None, bl
 
 def _refuse_ambiguous(values: Array, axis: Axis, orbitals: int, blame: Blame) -> None:
     if orbitals == 2 and values.shape[1] == 4:
+        # Delta(tau) is Hermitian, and so is i nu Delta(i nu) far out.
+        hermitian = values if axis == "tau" else 1j * values[-1:]
         spins_alike = np.allclose(values[:, 0], values[:, 1], rtol=NOISE_TOLERANCE, atol=0)
-        if not spins_alike and (axis == "iw" or np.allclose(values[:, 1], values[:, 2], rtol=NOISE_TOLERANCE)):
-            off_diagonal = np.abs(values[-1, 1:3].imag) if axis == "iw" else np.zeros(2)
-            if np.isclose(*off_diagonal, rtol=NOISE_TOLERANCE, atol=0) or (values[-1, 1:3].imag >= 0).any():
-                raise blame(0, "these may be four flavors or a 2 x 2 matrix. Set matrix = false or true in [bath]")
+        if not spins_alike and np.allclose(hermitian[:, 1], hermitian[:, 2].conj(), rtol=0.1, atol=0):
+            raise blame(0, "these may be four flavors or a 2 x 2 matrix. Set matrix = false or true in [bath]")
     if axis == "tau" and orbitals == 1 and values.shape[1] == 2:
         up, down = np.abs(values).max(axis=0)
         if down < 1e-8 * up:
@@ -86,106 +115,3 @@ def _refuse_ambiguous(values: Array, axis: Axis, orbitals: int, blame: Blame) ->
                 "the last column vanishes. Set matrix = true in [bath] if it is Im Delta, "
                 "or matrix = false if spin down has no bath",
             )
-
-
-def checked_bath(axis: Axis, beta: float, grid: Array, values: Array, blame: Blame) -> TabulatedBath:
-    """The bath of flavor matrices on a grid of times or frequencies."""
-    if not MIN_POINTS <= len(grid) <= MAX_POINTS:
-        raise blame(None, f"the table has {len(grid)} points. It needs from {MIN_POINTS} to {MAX_POINTS}")
-    order = np.argsort(grid, kind="stable")
-    repeated = np.flatnonzero(np.diff(grid[order]) == 0)
-    if len(repeated):
-        raise blame(
-            order[repeated[0] + 1], f"{grid[order[repeated[0]]]:g} is listed twice. Keep one, or print more digits"
-        )
-
-    def blame_sorted(point: int | None, problem: str) -> InputError:
-        return blame(None if point is None else int(order[point]), problem)
-
-    check = _checked_times if axis == "tau" else _checked_frequencies
-    return TabulatedBath(beta, axis, check(beta, grid[order], values[order], blame_sorted))
-
-
-def _checked_times(beta: float, tau: Array, values: Array, blame: Blame) -> Array:
-    if abs(tau[0]) > GRID_TOLERANCE * beta:
-        raise blame(0, f"the table starts at tau = {tau[0]:g}. It must run from 0 to beta, both included")
-    if abs(tau[-1] - beta) > GRID_TOLERANCE * beta:
-        raise blame(
-            len(tau) - 1,
-            f"the table ends at tau = {tau[-1]:g}, but beta = {beta:g}. "
-            "It must run from 0 to beta, both included: mend beta, or see if the file is cut short",
-        )
-    adjoint = values.conj().swapaxes(1, 2)
-    asymmetry = np.abs(values - adjoint).max(axis=(1, 2))
-    if asymmetry.max() > NOISE_TOLERANCE * np.abs(values).max():
-        raise blame(int(asymmetry.argmax()), "Delta(tau) is not a Hermitian matrix. Check the order of the columns")
-    values = real_if_possible((values + adjoint) / 2)
-    _check_sign(values, "Delta(tau)", blame)
-    position = (tau - tau[0]) / (tau[-1] - tau[0])
-    # Times that are uniform but for the rounding of their digits are taken as uniform.
-    if np.abs(position - np.linspace(0, 1, len(tau))).max() < min(GRID_TOLERANCE, 0.25 / len(tau)):
-        return values
-    from scipy.interpolate import make_interp_spline
-
-    pieces = int(np.clip(4 / np.diff(position).min(), len(tau), max(len(tau), 1 << 15)))
-    return np.asarray(make_interp_spline(position, values, k=5)(np.linspace(0, 1, pieces + 1)))
-
-
-def _checked_frequencies(beta: float, nu: Array, values: Array, blame: Blame) -> Array:
-    negative = int(np.searchsorted(nu, 0))
-    expected = fermionic(np.arange(len(nu)) - negative, beta)
-    wrong = np.flatnonzero(np.abs(nu - expected) > GRID_TOLERANCE * np.maximum(np.abs(expected), 0.5))
-    if len(wrong):
-        point = int(wrong[np.abs(expected[wrong]).argmin()])
-        hint = f"The table fits beta = {np.pi / abs(nu[point]):.6g}" if point == negative and nu[point] > 0 else ""
-        raise blame(
-            point,
-            f"nu = {nu[point]:.6g}, where beta = {beta:g} needs {expected[point]:.6g}. "
-            + (hint or "List every nu = (2n + 1) pi / beta from n = 0 on"),
-        )
-    if len(nu) - negative < MIN_POINTS:
-        raise blame(None, f"the table needs at least {MIN_POINTS} positive frequencies")
-    positive = values[negative:]
-    mirrored = values[:negative][::-1][: len(positive)].conj().swapaxes(1, 2)
-    mismatch = np.abs(mirrored - positive[: len(mirrored)]).max(axis=(1, 2))
-    if mismatch.max(initial=0) > NOISE_TOLERANCE * np.abs(values).max():
-        raise blame(negative - 1 - int(mismatch.argmax()), "Delta(-i nu) must be the adjoint of Delta(i nu)")
-
-    def blame_positive(point: int | None, problem: str) -> InputError:
-        return blame(None if point is None else point + negative, problem)
-
-    _check_sign((positive - positive.conj().swapaxes(1, 2)) / 2j, "Im Delta(i nu) at nu > 0", blame_positive)
-    _check_tail(expected[negative:], positive, blame_positive)
-    return positive
-
-
-def _check_sign(hermitian: Array, name: str, blame: Blame) -> None:
-    diagonal = np.einsum("pii->pi", hermitian).real
-    size = np.abs(diagonal).max(axis=0)
-    excess = (diagonal - NOISE_TOLERANCE * size - 1e-10 * size.max()).max(axis=1)
-    if excess.max() > 0:
-        raise blame(
-            int(excess.argmax()),
-            f"{name} has the wrong sign: it must be negative, for Delta(z) = Sum |V|^2 / (z - e). "
-            'Change the sign, or set format = "w2dynamics" in [bath] for a table of that program',
-        )
-    largest = np.linalg.eigvalsh(hermitian)[:, -1]
-    if largest.max() > NOISE_TOLERANCE * size.max():
-        raise blame(
-            int(largest.argmax()),
-            f"{name} has an eigenvalue of the wrong sign: none may be positive. Check the off-diagonal columns",
-        )
-
-
-def _check_tail(nu: Array, values: Array, blame: Blame) -> None:
-    """Far out, Delta falls off as 1/(i nu); its Hermitian part falls faster."""
-    trace = np.einsum("pii->p", values)
-    last, middle = slice(-max(1, len(nu) // 16), None), slice(len(nu) // 2, len(nu) // 2 + max(1, len(nu) // 16))
-    hermitian = np.abs((values + values.conj().swapaxes(1, 2))[last].mean(axis=0)).max() / 2
-    growth = (nu * trace.imag)[last].mean() - 1.5 * (nu * trace.imag)[middle].mean()
-    if growth < 0 or hermitian > np.abs(np.einsum("pii->pi", values[last]).imag.mean(axis=0)).max():
-        raise blame(
-            len(nu) - 1,
-            "Delta does not yet fall off as 1/(i nu) at the end of the table. "
-            "List more frequencies, or move its constant part to 'levels' in [impurity]",
-        )

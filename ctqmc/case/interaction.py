@@ -25,6 +25,7 @@ KEYS = {
     "file": ("file",),
 }
 _SPINS = {"u": 0, "up": 0, "d": 1, "dn": 1, "down": 1}
+_GLUED_SPIN = re.compile(r"(?<=[0-9])([ud])(?=[\s,;])", re.IGNORECASE)
 _BANDS = re.compile(r"\W*([0-9]{1,9})\W+bands?\W*", re.IGNORECASE)
 
 
@@ -63,6 +64,7 @@ def read_tensor(path: Path, orbitals: int) -> Array:
             if int(bands[1]) != orbitals:
                 raise file.error(line, f"the file is for {bands[1]} orbitals, but the case has {orbitals}")
             continue
+        line = Line(line.number, _GLUED_SPIN.sub(r" \1", line.text))
         words = line.words()
         has_spins = len(words) > 4 and sum(word.lower() in _SPINS for word in words[1:8:2]) > 1
         if layout is None and not has_spins and line.is_title():

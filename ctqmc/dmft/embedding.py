@@ -62,7 +62,7 @@ class Embedding:
         filling = flavors / 2 + factor * self.frequencies.total(np.einsum("nii->n", green).real, limit)
         return filling, factor * self.frequencies.total(-square.real, flavors)
 
-    def chemical_potential(self, sigma: Array, guess: float) -> float:
+    def chemical_potential(self, sigma: Array, guess: float, tolerance: float = 0.0) -> float:
         """The case's mu, or the one that gives its filling: Newton's method, kept inside a bracket."""
         if self._case.filling is None:
             return guess
@@ -71,7 +71,7 @@ class Embedding:
         for _ in range(100):
             filling, slope = self.filling(sigma, mu)
             missing = self._case.filling - filling
-            if abs(missing) < FILLING_TOLERANCE or high - low < 1e-13 * reach:
+            if abs(missing) < max(tolerance, FILLING_TOLERANCE) or high - low < 1e-13 * reach:
                 break
             low, high = (mu, high) if missing > 0 else (low, mu)
             if abs(missing) < slope * reach:

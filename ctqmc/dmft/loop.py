@@ -158,7 +158,9 @@ class DmftLoop:
             )
         )
         shift = np.trace(following[0] - self._sigma[0]).real / self._case.flavors
-        self.mu = self._embedding.chemical_potential(following, self.mu + (shift if self._case.filling else 0))
+        if self._case.filling is not None:
+            # A search far below the noise would only cost more k sums.
+            self.mu = self._embedding.chemical_potential(following, self.mu + shift, 0.01 * noise / self._scale)
         self._sigma = following
         self._model = self._embedding.impurity(following, self.mu)
         return self._log_line()
@@ -207,8 +209,6 @@ class DmftLoop:
         )
         if last.noise:
             line += f", noise {last.noise:.1e}"
-        if last.bath_misfit:
-            line += f", bath misfit {last.bath_misfit:.1e}"
         if self.converged:
             return f"{line}; converged"
         return f"{line}; NOT CONVERGED, and this was the last iteration allowed" if self.finished else line
@@ -229,7 +229,8 @@ class DmftLoop:
     def _restore(self, records: Records) -> None:
         if not np.array_equal(records["frequencies"], self._frequencies.indices):
             raise InputError(
-                f"{self._case.path or 'case'}: the stored DMFT loop has another box for G. Restore [measure], or start afresh"
+                f"{self._case.path or 'case'}: the stored DMFT loop has another box for G. "
+                "Restore [measure], or start afresh"
             )
         self._sigma, self.mu = records["sigma"], float(records["mu"])
         stored = records["iterations"]
