@@ -1,0 +1,150 @@
+"""K1 and K2 of one channel at any frequency: measured inside their boxes, continued by their tails outside."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array, Component
+from .cache import ArrayCache
+from .channel import Channel, box_points
+from .errors import NotMeasuredError
+from .jackknife import ALL_ROWS, Sampled, best
+from .one_particle import OneParticle
+from .tables import Box
+from .tails import Regression, real_product
+
+TAIL_CHUNK = 2048  # points whose design matrix is held at once
+FITTED_POINTS = 4096  # of a K2 box; a larger one is thinned
+
+
+class Separated(NamedTuple):
+    """K2(n, m) = u(n) legs u(n - m) + u(n) first v(m) + u(n - m) second v(m), plus `residual` at the points (n, m)."""
+
+    legs: Array
+    first: Array
+    second: Array
+    residual: Array
+    n: Array
+    m: Array
+
+
+class KernelFunctions:
+    def __init__(self, channel: Channel, one: OneParticle, cache: ArrayCache, four_leg_box: Box | None) -> None:
+        self.channel, self._one, self._cache = channel, one, cache
+        self._regressions: dict[object, Regression] = {}
+        # What the vertex inside the four-leg box needs of K2. It is asked for over and over, so it is tabulated.
+        self._reach = four_leg_box and Box(
+            four_leg_box.fermionic + four_leg_box.bosonic, 2 * four_leg_box.fermionic + four_leg_box.bosonic
+        )
+
+    def share_regressions(self, other: KernelFunctions) -> None:
+        self._regressions = other._regressions
+
+    def _box(self, box: Box | None, key: str) -> Box:
+        if box is None:
+            raise NotMeasuredError(f"{key} {self.channel.name} was not measured: list {key} under [measure]")
+        return box
+
+    @property
+    def k1_box(self) -> Box:
+        return self._box(self.channel.k1_box, "two_leg")
+
+    @property
+    def k2_box(self) -> Box:
+        return self._box(self.channel.k2_box, "three_leg")
+
+    def k1(self, component: Component, m: Array, rows: slice = ALL_ROWS) -> Sampled:
+        box, name = self.k1_box, self.channel.name
+        indices = box.indices("m")
+        measured = self._cache.get(("k1", name, component), lambda: self.channel.k1(component, indices))
+        if measured is None:
+            return None
+        values = measured[rows].take(m + box.bosonic, axis=1, mode="clip")
+        beyond = abs(m) > box.bosonic
+        if beyond.any():
+            basis = self._one.bases.bosonic
+            fit = self._cache.get(
+                ("k1 tail", name, component),
+                # The static value is the noisiest by far, and says little about the tail.
+                lambda: Regression(basis(indices), np.where(indices == 0, 30.0, 1.0)).coefficients(measured),
+            )
+            assert fit is not None
+            values[:, beyond] = real_product(basis(m[beyond]), fit[rows].T).T
+        return np.asarray(values)
+
+    def _measured_k2(self, component: Component) -> Sampled:
+        def compute() -> Sampled:
+            what, points = f"K2 {self.channel.name} {component}", box_points(self.k2_box, "nm")
+            return best(what, self.channel.k2_estimators(component, self.k1), "nm", *points)
+
+        return self._cache.get(("k2", self.channel.name, component), compute)
+
+    def _k2_coefficients(self, component: Component, measured: Array) -> Array:
+        def compute() -> Array:
+            n, m = box_points(self.k2_box, "nm")
+            nearest_ridge = np.min([abs(n + 0.5), abs(n - m + 0.5), abs(m)], axis=0)
+            chosen = thinned(1 / (1 + nearest_ridge), FITTED_POINTS)
+            key = (self.k2_box, self.channel.improved)
+            if key not in self._regressions:
+                n, m = n[chosen], m[chosen]
+                self._regressions[key] = Regression(self._one.bases.products(n, m), self.channel.k2_noise(n, m))
+            return self._regressions[key].coefficients(measured[:, chosen])
+
+        found = self._cache.get(("k2 tail", self.channel.name, component), compute)
+        assert found is not None
+        return found
+
+    def _k2_tail(self, component: Component, measured: Array, n: Array, m: Array, rows: slice) -> Array:
+        coefficients = np.ascontiguousarray(self._k2_coefficients(component, measured)[rows].T)
+        values = np.empty((coefficients.shape[1], len(n)), dtype=complex)
+        for start in range(0, len(n), TAIL_CHUNK):
+            chunk = slice(start, start + TAIL_CHUNK)
+            values[:, chunk] = real_product(self._one.bases.products(n[chunk], m[chunk]), coefficients).T
+        return values
+
+    def _continued_k2(self, component: Component, measured: Array, n: Array, m: Array, rows: slice) -> Array:
+        values = measured[rows].take(_position(self.k2_box, n, m), axis=1, mode="clip")
+        beyond = ~self.k2_box.contains("nm", n, m)
+        if beyond.any():
+            values[:, beyond] = self._k2_tail(component, measured, n[beyond], m[beyond], rows)
+        return np.asarray(values)
+
+    def k2(self, component: Component, n: Array, m: Array, rows: slice = ALL_ROWS) -> Sampled:
+        measured, reach = self._measured_k2(component), self._reach
+        if measured is None:
+            return None
+        worth_a_table = (~self.k2_box.contains("nm", n, m)).sum() > TAIL_CHUNK // 4
+        if not worth_a_table or reach is None or not reach.contains("nm", n, m).all():
+            return self._continued_k2(component, measured, n, m, rows)
+        table = self._cache.get(
+            ("k2 reach", self.channel.name, component),
+            partial(self._continued_k2, component, measured, *box_points(reach, "nm"), ALL_ROWS),
+        )
+        assert table is not None
+        return np.asarray(table[rows].take(_position(reach, n, m), axis=1))
+
+    def separated_k2(self, component: Component, rows: slice) -> Separated | None:
+        measured = self._measured_k2(component)
+        if measured is None:
+            return None
+        n, m = box_points(self.k2_box, "nm")
+        residual = self._cache.get(
+            ("k2 residual", self.channel.name, component),
+            lambda: measured - self._k2_tail(component, measured, n, m, ALL_ROWS),
+        )
+        assert residual is not None
+        families = self._one.bases.unpack(self._k2_coefficients(component, measured)[rows])
+        return Separated(*families, residual[rows], n, m)
+
+
+def _position(box: Box, n: Array, m: Array) -> Array:
+    return np.asarray((n + box.fermionic) * (2 * box.bosonic + 1) + m + box.bosonic)
+
+
+def thinned(importance: Array, count: int) -> Array:
+    """The positions of at most `count` points, drawn by importance, and the same on every call."""
+    scattered = (np.arange(1, len(importance) + 1) * (np.sqrt(5) - 1) / 2) % 1
+    return np.sort(np.argsort(scattered / importance, kind="stable")[:count])

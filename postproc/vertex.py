@@ -1,0 +1,210 @@
+"""The full vertex of one flavor component: measured, asymptotic, and the two combined."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from .arrays import Array, Component
+from .asymptotics import TERMS, Asymptotics, Term
+from .envelope import Envelope, leg_product, probes, smallest_transfer
+from .errors import NotMeasuredError
+from .jackknife import ALL_ROWS, Estimator, Sampled, add, best, dense, is_zero, read, scaled, total, widest
+from .legs import Legs, bare_vertex, dress, leg_factor, leg_indices, pairing
+from .one_particle import OneParticle
+from .tables import Box, Table
+
+DEFAULT_CUTOFF = 10.0
+CHUNK = 1024  # points at a time; with all their samples they fit the processor's cache
+
+
+def four_leg_box(tables: dict[str, Table]) -> Box | None:
+    return widest(tables[name].box for name in ("four_leg", "four_leg_q") if name in tables)
+
+
+def select(legs: Legs, chosen: Array | slice) -> Legs:
+    return legs[0][chosen], legs[1][chosen], legs[2][chosen], legs[3][chosen]
+
+
+def ph_indices(legs: Legs) -> tuple[Array, Array, Array]:
+    return legs[0], legs[3], legs[0] - legs[1]
+
+
+class Vertex:
+    """Legs are flat arrays of equal length, and values come as [sample, point]."""
+
+    def __init__(
+        self, tables: dict[str, Table], interaction: Array, one: OneParticle, asymptotics: Asymptotics
+    ) -> None:
+        self._tables, self._interaction, self._one, self.asymptotics = tables, interaction, one, asymptotics
+        self._envelopes: dict[Component, tuple[Box, Envelope]] = {}
+
+    @cached_property
+    def box(self) -> Box:
+        box = four_leg_box(self._tables)
+        if box is None:
+            raise NotMeasuredError('four_leg was not measured: list it under [measure], or ask for part="asymptotic"')
+        return box
+
+    def vanishes(self, component: Component) -> bool:
+        """Whether symmetry forbids the component of F. Where G mixes flavors, one entry of a table cannot tell."""
+        blocks = np.ix_(*(self._one.partners[flavor] for flavor in component))
+        inner = np.stack(np.broadcast_arrays(*blocks), axis=-1).reshape(-1, 4).tolist()
+        table = self._tables.get("four_leg")
+        return table is not None and all(is_zero(table, tuple(flavors)) for flavors in inner)
+
+    def disconnected(self, name: str, legs: Legs, component: Component) -> Sampled:
+        i, j, k, l = component
+        parts = []
+        for partner, sign, first, second in ((1, 1, (i, j), (k, l)), (3, -1, (i, l), (k, j))):
+            on_plane = legs[0] == legs[partner]
+            product = pairing(self._one, name, first, legs[0][on_plane], second, legs[2][on_plane])
+            if product is not None:
+                parts.append(np.zeros((self._one.rows, len(on_plane)), dtype=complex))
+                parts[-1][:, on_plane] = sign * self._one.beta * product
+        return total(parts)
+
+    def _minus_connected(self, table: str, propagator: str, legs: Legs, component: Component) -> Sampled:
+        measured = read(self._tables[table], component, *ph_indices(legs))
+        return add(self.disconnected(propagator, legs, component), scaled(-1, measured))
+
+    def _from_plain(self, component: Component, *indices: Array) -> Sampled:
+        legs = leg_indices("ph", *indices)
+        connected = partial(self._minus_connected, "four_leg", "green", legs)
+        return dress(self._one, "inverse_green", dict(enumerate(legs)), connected, component)
+
+    def _from_q(self, component: Component, *indices: Array) -> Sampled:
+        """F = M M M M (X - 3 K1) + 6 M M (K1 + K2) + (1 - 4 s s s + 3 s s s s) U, as derived in docs/estimators.md."""
+        one, asymptotics, legs = self._one, self.asymptotics, leg_indices("ph", *indices)
+        every_leg = dict(enumerate(legs))
+
+        def core(inner: Component) -> Sampled:
+            k1 = total(asymptotics.k1(term, legs, inner) for term in TERMS[:3])
+            return add(self._minus_connected("four_leg_q", "green_qq", legs, inner), scaled(-1, k1))
+
+        def kernels(term: Term, inner: Component) -> Sampled:
+            return add(asymptotics.k1(term, legs, inner), asymptotics.k2(term, legs, inner))
+
+        parts = [dress(one, "amputation", every_leg, core, component)]
+        for term in TERMS:
+            shared = {position: legs[position] for position in term.shared}
+            parts.append(dress(one, "amputation", shared, partial(kernels, term), component))
+        bare = partial(bare_vertex, self._interaction)
+        parts += [bare(component), scaled(3, dress(one, "insertion", every_leg, bare, component))]
+        for spared in range(4):
+            others = {position: leg for position, leg in every_leg.items() if position != spared}
+            parts.append(scaled(-1, dress(one, "insertion", others, bare, component)))
+        found = total(parts)
+        return None if found is None else dense(found, one.rows, len(legs[0]))
+
+    def estimators(self, component: Component) -> list[Estimator]:
+        routes = {"four_leg": self._from_plain, "four_leg_q": self._from_q}
+        return [
+            (self._tables[key].box, partial(route, component)) for key, route in routes.items() if key in self._tables
+        ]
+
+    def measured(self, legs: Legs, component: Component) -> Sampled:
+        count = len(legs[0])
+        found = np.empty((self._one.rows, count), dtype=complex)
+        for start in range(0, max(count, 1), CHUNK):
+            chunk = slice(start, start + CHUNK)
+            values = best(
+                f"the vertex {component}", self.estimators(component), "nnm", *ph_indices(select(legs, chunk))
+            )
+            if values is None:
+                return None
+            found[:, chunk] = values
+        return found
+
+    def rest(self, legs: Legs, component: Component) -> Sampled:
+        return add(self.measured(legs, component), scaled(-1, self.asymptotics.at(legs, component)))
+
+    def measured_box(self, component: Component) -> Box:
+        """The widest box on which an estimator of this component works."""
+        origin, usable = np.zeros((3, 1), dtype=int), []
+        for box, estimator in self.estimators(component):
+            try:
+                estimator(*origin)
+            except NotMeasuredError:
+                continue
+            usable.append(box)
+        return widest(usable) or self.box
+
+    def _envelope(self, component: Component) -> tuple[Box, Envelope]:
+        if component not in self._envelopes:
+            box = self.measured_box(component)
+            legs = leg_indices("ph", *probes(box))
+            self._envelopes[component] = (
+                box,
+                Envelope.of(legs, dense(self.rest(legs, component), self._one.rows, len(legs[0]))),
+            )
+        return self._envelopes[component]
+
+    def kept(self, legs: Legs, component: Component, cutoff: float | None) -> Array:
+        """Where the combined vertex is the measured one. The legs need only broadcast."""
+        kept = np.array(self.box.contains("nnm", *ph_indices(legs)))
+        if not kept.any():
+            return kept
+        box, envelope = self._envelope(component)
+        inside = select(tuple(np.broadcast_arrays(*legs)), kept)  # type: ignore[arg-type]
+        chosen = box.contains("nnm", *ph_indices(inside))
+        is_exact = self._one.rows == 2
+        if cutoff is None and "four_leg_q" not in self._tables and not is_exact:
+            cutoff = DEFAULT_CUTOFF
+        if cutoff is None:
+            chosen &= envelope.worth_keeping(inside)
+        else:
+            # On the planes R is larger by about this factor, as in the atom.
+            boost = max(1.0, self._one.beta * abs(self._interaction).max() / 4)
+            chosen &= leg_product(inside) <= cutoff**4 * np.where(smallest_transfer(inside) == 0, boost, 1.0)
+        kept[kept.copy()] = chosen
+        return kept
+
+    def dropped(self, legs: Legs, component: Component, cutoff: float | None) -> Array:
+        """The expected size of R where the combined vertex leaves it out, and zero elsewhere."""
+        return np.where(self.kept(legs, component, cutoff), 0.0, self._envelope(component)[1].size(legs))
+
+    def combined(self, legs: Legs, component: Component, cutoff: float | None, rows: slice = ALL_ROWS) -> Sampled:
+        kept = self.kept(legs, component, cutoff)
+        asymptotic = self.asymptotics.at(select(legs, ~kept), component, rows) if not kept.all() else None
+        measured = self.measured(select(legs, kept), component)
+        if asymptotic is None and measured is None:
+            return None
+        found = np.zeros((len(range(self._one.rows)[rows]), len(kept)), dtype=complex)
+        if asymptotic is not None:
+            found[:, ~kept] = asymptotic
+        if measured is not None:
+            found[:, kept] = measured[rows]
+        return found
+
+    def _measured_or_asymptotic(self, legs: Legs, component: Component) -> Sampled:
+        if self.box.contains("nnm", *ph_indices(legs)).all():
+            return self.measured(legs, component)
+        return self.combined(legs, component, np.inf)
+
+    def four_leg(self, legs: Legs, component: Component) -> Sampled:
+        """Rebuilt from the measured F inside the box, and from the asymptotic one outside."""
+        plain = self._tables.get("four_leg")
+        tabulated = plain is not None and bool(plain.box.contains("nnm", *ph_indices(legs)).all())
+        if plain is not None and (is_zero(plain, component) or (tabulated and "four_leg_q" not in self._tables)):
+            return read(plain, component, *ph_indices(legs))
+        try:
+            vertex = partial(self._measured_or_asymptotic, legs)
+            connected = dress(self._one, "green", dict(enumerate(legs)), vertex, component)
+        except NotMeasuredError:
+            if plain is None or not tabulated:
+                raise
+            return read(plain, component, *ph_indices(legs))
+        return add(self.disconnected("green", legs, component), scaled(-1, connected))
+
+    def four_leg_dropped(self, legs: Legs, component: Component) -> Array:
+        """The error of `four_leg` from R outside the box."""
+        if self.box.contains("nnm", *ph_indices(legs)).all():
+            return np.zeros(len(legs[0]))
+        terms = []
+        for inner in np.ndindex(*(len(self._one.partners[flavor]) for flavor in component)):
+            flavors = tuple(self._one.partners[flavor][which] for flavor, which in zip(component, inner, strict=True))
+            factors = [leg_factor(self._one, "green", p, component[p], flavors[p], legs[p])[0] for p in range(4)]
+            terms.append(abs(np.prod(factors, axis=0)) * self.dropped(legs, flavors, np.inf))
+        return np.asarray(np.linalg.norm(terms, axis=0))
