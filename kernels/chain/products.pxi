@@ -1,0 +1,124 @@
+# Products of operator blocks and propagators, and their caches.
+
+cdef enum:
+    BLAS_WORTHWHILE = 200  # multiplications
+
+
+cdef inline Transition* transition(Trace* trace, int operator, int block) noexcept nogil:
+    return trace.transitions + operator * trace.block_count + block
+
+
+cdef inline int block_before(Trace* trace, int position) noexcept nogil:
+    return trace.events[position - 1].block if position else trace.outer
+
+
+cdef inline void propagate(
+    Trace* trace, int block, int64_t ticks, scalar* source, scalar* result, int width
+) noexcept nogil:
+    cdef double* gaps = trace.gaps + trace.blocks[block].first_state
+    cdef double factor = 1, last_gap = 0
+    cdef int state, column
+    for state in range(trace.blocks[block].dimension):
+        if gaps[state] != last_gap:
+            last_gap = gaps[state]
+            factor = exp(-last_gap * ticks)
+        for column in range(width):
+            result[state * width + column] = factor * source[state * width + column]
+
+
+cdef inline int advance(
+    Trace* trace, int operator, int before, bint backward, int64_t ticks, scalar* source, scalar* result, int width
+) noexcept nogil:
+    """Propagate a ket and apply the operator that leaves block `before`; or, backward, do that to a bra.
+
+    Returns the exponent that was split off the result.
+    """
+    cdef Transition* step = transition(trace, operator, before)
+    cdef scalar* matrix = trace.elements + step.offset
+    cdef int inner = trace.blocks[step.target if backward else before].dimension
+    cdef int rows = trace.blocks[before if backward else step.target].dimension
+    cdef int row_stride = 1 if backward else inner, inner_stride = rows if backward else 1
+    cdef int row, k, column
+    cdef scalar total
+    if inner > 1:
+        propagate(trace, step.target if backward else before, ticks, source, trace.scratch, width)
+        source = trace.scratch
+    if rows * inner * width >= BLAS_WORTHWHILE:
+        if backward:
+            gemm("T", width, rows, inner, source, matrix, rows, result)
+        else:
+            gemm("N", width, rows, inner, source, matrix, inner, result)
+    else:
+        for row in range(rows):
+            for column in range(width):
+                total = matrix[row * row_stride] * source[column]
+                for k in range(1, inner):
+                    total += matrix[row * row_stride + k * inner_stride] * source[k * width + column]
+                result[row * width + column] = total
+    return rescale(result, rows * width)
+
+
+cdef inline void set_identity(scalar* matrix, int dimension) noexcept nogil:
+    cdef int row, column
+    for row in range(dimension):
+        for column in range(dimension):
+            matrix[row * dimension + column] = 1 if row == column else 0
+
+
+cdef inline void forget_products(Trace* trace) noexcept nogil:
+    trace.kets.valid = trace.bras.valid = -1
+
+
+cdef scalar* product(Trace* trace, bint backward, int count) noexcept nogil:
+    """The ket of the first `count` operators, or the bra of the last ones, brought up to date."""
+    cdef Products* products = &trace.bras if backward else &trace.kets
+    cdef int width = trace.blocks[trace.outer].dimension, done, position
+    cdef int64_t ticks
+    cdef scalar* source
+    if products.valid < 0:
+        set_identity(products.matrices, width)
+        products.valid = 0
+    for done in range(products.valid, count):
+        position = trace.size - 1 - done if backward else done
+        if backward:
+            ticks = (trace.events[position + 1].time if done else PERIOD) - trace.events[position].time
+        else:
+            ticks = trace.events[position].time - (trace.events[position - 1].time if done else 0)
+        source = products.matrices + <size_t>done * trace.matrix_size
+        products.exponents[done + 1] = products.exponents[done] + advance(
+            trace, trace.events[position].operator, block_before(trace, position), backward, ticks,
+            source, source + trace.matrix_size, width,
+        )
+        products.valid = done + 1
+    return products.matrices + <size_t>count * trace.matrix_size
+
+
+cdef Scaled sandwich(
+    Trace* trace, scalar* ket, int block, int64_t time, Event* events, int count, int64_t end, scalar* bra, int width
+) noexcept nogil:
+    """Carry a ket from `time` through the events to `end`, and close it with the bra; with none, take the trace."""
+    cdef Scaled value
+    cdef scalar* result
+    cdef int i
+    value.mantissa = 0
+    value.exponent = 0
+    for i in range(count):
+        result = trace.scratch + (1 + (i & 1)) * trace.matrix_size
+        value.exponent += advance(trace, events[i].operator, block, False, events[i].time - time, ket, result, width)
+        ket, block, time = result, events[i].block, events[i].time
+    propagate(trace, block, end - time, ket, trace.scratch, width)
+    if bra == NULL:
+        for i in range(width):
+            value.mantissa += trace.scratch[i * width + i]
+    else:
+        for i in range(trace.blocks[block].dimension * width):
+            value.mantissa += trace.scratch[i] * bra[i]
+    value.exponent += rescale(&value.mantissa, 1)
+    return value
+
+
+cdef Scaled whole_trace(Trace* trace, Event* events, int count, int outer) noexcept nogil:
+    cdef scalar* identity = trace.scratch + 2 * trace.matrix_size
+    cdef int width = trace.blocks[outer].dimension
+    set_identity(identity, width)
+    return sandwich(trace, identity, outer, 0, events, count, PERIOD, NULL, width)

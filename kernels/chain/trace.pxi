@@ -1,0 +1,164 @@
+# The local trace under an edit: try it, then confirm it or simply drop it.
+
+from libc.string cimport memcpy, memmove
+
+
+cdef inline int position_of(Trace* trace, int64_t time) noexcept nogil:
+    """The number of events before that time."""
+    cdef int low = 0, length = trace.size, half
+    while length > 1:
+        half = length >> 1
+        low += half if trace.events[low + half - 1].time < time else 0
+        length -= half
+    return low + (length == 1 and trace.events[low].time < time)
+
+
+cdef inline void begin_edit(Edit* edit, int64_t start, int64_t span) noexcept nogil:
+    cdef int i
+    edit.start, edit.span, edit.added_count = start, span, 0
+    for i in range(SLOTS):
+        edit.removed[i] = -1
+
+
+cdef inline void add_event(Edit* edit, int64_t time, int operator, int determinant, int slot) noexcept nogil:
+    cdef Event* event = edit.added + edit.added_count
+    event[0] = Event(time & TIME_MASK, operator, 0, determinant, slot)
+    edit.added_count += 1
+
+
+cdef inline int assemble_wrapped(Trace* trace) noexcept nogil:
+    """Write the proposed events, which straddle time 0, to `spare` in order. Returns their number."""
+    cdef int late = 0, early, kept = trace.size - trace.replaced
+    while late < trace.trial_size and trace.trial[late].time >= trace.start:
+        late += 1
+    early = trace.trial_size - late
+    memcpy(trace.spare, trace.trial + late, early * sizeof(Event))
+    memcpy(trace.spare + early, trace.events + trace.first - kept, kept * sizeof(Event))
+    memcpy(trace.spare + early + kept, trace.trial, late * sizeof(Event))
+    return trace.trial_size + kept
+
+
+cdef void evaluate_matrices(Trace* trace) noexcept nogil:
+    cdef int size, after
+    cdef scalar* ket
+    cdef scalar* bra
+    if trace.wraps:
+        size = assemble_wrapped(trace)
+        trace.trial_value = whole_trace(
+            trace, trace.spare, size, trace.spare[size - 1].block if size else trace.kept_block
+        )
+        return
+    after = trace.size - trace.first - trace.replaced
+    ket = product(trace, False, trace.first)
+    bra = product(trace, True, after)
+    trace.trial_value = sandwich(
+        trace, ket, trace.kept_block, trace.events[trace.first - 1].time if trace.first else 0,
+        trace.trial, trace.trial_size, trace.events[trace.size - after].time if after else PERIOD,
+        bra, trace.blocks[trace.outer].dimension,
+    )
+    trace.trial_value.exponent += trace.kets.exponents[trace.first] + trace.bras.exponents[after]
+
+
+cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
+    """|new trace / old trace|, where `first` is the number of events before the edit starts."""
+    cdef int block = block_before(trace, first), old_block = block
+    cdef int position = first, replaced = 0, added = 0, count = 0
+    cdef int dimensions = trace.blocks[block].dimension
+    cdef int64_t old_offset, new_offset, offset, last_offset = 0, time
+    cdef double action = 0
+    cdef scalar new_product = 1, old_product = 1
+    cdef Event* event
+    cdef Transition* step
+    trace.kept_block = block
+    while True:
+        if position == trace.size:
+            position = 0
+        old_offset = (trace.events[position].time - edit.start) & TIME_MASK if replaced < trace.size else PERIOD
+        new_offset = (edit.added[added].time - edit.start) & TIME_MASK if added < edit.added_count else PERIOD
+        offset = min(old_offset, new_offset)
+        if offset > edit.span:
+            break
+        action += (trace.blocks[block].floor - trace.blocks[old_block].floor) * (offset - last_offset)
+        last_offset = offset
+        if old_offset <= new_offset:
+            event = trace.events + position
+            position += 1
+            replaced += 1
+            old_product *= trace.elements[transition(trace, event.operator, old_block).offset]
+            old_block = event.block
+            dimensions |= trace.blocks[old_block].dimension
+            time = event.time
+            if (
+                (time == edit.removed[0]) | (time == edit.removed[1])
+                | (time == edit.removed[2]) | (time == edit.removed[3])
+            ):
+                continue
+            if old_offset == new_offset:
+                return 0
+        else:
+            event = edit.added + added
+            added += 1
+        step = transition(trace, event.operator, block)
+        block = step.target
+        if block < 0:
+            return 0
+        new_product *= trace.elements[step.offset]
+        dimensions |= trace.blocks[block].dimension
+        trace.trial[count] = event[0]
+        trace.trial[count].block = block
+        count += 1
+    if block != old_block:
+        return 0
+    trace.trial_size, trace.first, trace.replaced, trace.start = count, first, replaced, edit.start
+    trace.wraps = edit.start + edit.span >= PERIOD
+    if dimensions == 1:
+        # The segment picture: between two single states, the rest of the circle cancels.
+        new_product /= old_product
+        trace.trial_value = trace.value
+        multiply(&trace.trial_value, new_product)
+        return magnitude(new_product) * exp(-action)
+    evaluate_matrices(trace)
+    return magnitude_ratio(&trace.trial_value, &trace.value) * exp(-action)
+
+
+cdef inline double try_edit(Trace* trace, Edit* edit) noexcept nogil:
+    return try_edit_at(trace, edit, position_of(trace, edit.start))
+
+
+cdef inline void adopt_spare(Trace* trace, int size, int outer) noexcept nogil:
+    trace.events, trace.spare = trace.spare, trace.events
+    trace.size, trace.outer = size, outer
+    forget_products(trace)
+
+
+cdef void confirm_edit(Trace* trace) noexcept nogil:
+    cdef int size, after = trace.size - trace.first - trace.replaced, i
+    cdef Event* start = trace.events + trace.first
+    trace.value = trace.trial_value
+    if trace.wraps:
+        size = assemble_wrapped(trace)
+        adopt_spare(trace, size, trace.spare[size - 1].block if size else trace.kept_block)
+        return
+    if trace.trial_size != trace.replaced:
+        memmove(start + trace.trial_size, start + trace.replaced, after * sizeof(Event))
+    for i in range(trace.trial_size):
+        start[i] = trace.trial[i]
+    trace.size += trace.trial_size - trace.replaced
+    trace.kets.valid = min(trace.kets.valid, trace.first)
+    trace.bras.valid = min(trace.bras.valid, after)
+
+
+cdef double follow_path(Trace* trace, Event* events, int count, int outer, bint record) noexcept nogil:
+    """The action of the floors along the path from that outer block, or -1 if the path does not close."""
+    cdef int block = outer, i
+    cdef int64_t time = 0
+    cdef double action = 0
+    for i in range(count):
+        action += trace.blocks[block].floor * (events[i].time - time)
+        time = events[i].time
+        block = transition(trace, events[i].operator, block).target
+        if block < 0:
+            return -1
+        if record:
+            events[i].block = block
+    return action + trace.blocks[block].floor * (PERIOD - time) if block == outer else -1

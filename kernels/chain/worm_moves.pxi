@@ -1,0 +1,139 @@
+# Moves of the worm. They read its slots from the class, so no space has a branch of its own.
+
+cdef inline void confirm_worm(Chain* chain, Edit* edit, int new_class) noexcept nogil:
+    cdef int i
+    confirm_edit(&chain.trace)
+    chain.current = new_class
+    for i in range(edit.added_count):
+        if edit.added[i].determinant == WORM:
+            chain.worm_times[edit.added[i].slot] = edit.added[i].time
+
+
+cdef inline double entry_odds(Chain* chain, int worm_class) noexcept nogil:
+    return chain.exit_odds * (chain.class_count - 1) * chain.weights[worm_class] / chain.weights[0]
+
+
+cdef bint insert_worm(Chain* chain) noexcept nogil:
+    cdef int new_class = 1 + below(chain, chain.class_count - 1), i
+    cdef WormClass* worm = chain.classes + new_class
+    cdef Event members[SLOTS]
+    cdef Edit edit
+    for i in range(worm.slot_count):
+        members[i].operator, members[i].determinant, members[i].slot = worm.operators[i], WORM, i
+    cdef double ratio = scatter_cluster(chain, &edit, members, worm.slot_count)
+    if ratio == 0:
+        return False
+    ratio *= try_edit(&chain.trace, &edit)
+    if ratio == 0 or not uniform(chain) < ratio * entry_odds(chain, new_class):
+        return False
+    confirm_worm(chain, &edit, new_class)
+    return True
+
+
+cdef bint remove_worm(Chain* chain) noexcept nogil:
+    cdef int order[SLOTS]
+    cdef Edit edit
+    cdef double odds = gather_cluster(chain, &edit, chain.worm_times, chain.classes[chain.current].slot_count, order)
+    cdef double ratio = try_edit(&chain.trace, &edit)
+    if ratio == 0 or not uniform(chain) * odds * entry_odds(chain, chain.current) < ratio:
+        return False
+    confirm_worm(chain, &edit, 0)
+    return True
+
+
+cdef bint shift_worm(Chain* chain, bint backward, bint two_slots) noexcept nogil:
+    """Move one slot in time, or two together: at large U they bind into pairs that single shifts only drag along."""
+    cdef WormClass* worm = chain.classes + chain.current
+    cdef int slot = below(chain, worm.slot_count), partner = slot
+    cdef int64_t distance = random_distance(chain, chain.full_range)
+    cdef int64_t step = -distance if backward else distance, time = chain.worm_times[slot]
+    cdef Edit edit
+    if two_slots and worm.slot_count > 2:
+        partner = below(chain, worm.slot_count - 1)
+        partner += partner >= slot
+    begin_edit(
+        &edit, (time + step) & TIME_MASK if backward else time, distance + ((chain.worm_times[partner] - time) & TIME_MASK)
+    )
+    if edit.span >= PERIOD:
+        return False
+    edit.removed[0], edit.removed[1] = time, chain.worm_times[partner]
+    add_event(&edit, time + step, worm.operators[slot], WORM, slot)
+    if partner != slot:
+        add_event(&edit, chain.worm_times[partner] + step, worm.operators[partner], WORM, partner)
+    cdef double ratio = try_edit(&chain.trace, &edit)
+    if ratio == 0 or not uniform(chain) < ratio:
+        return False
+    confirm_worm(chain, &edit, chain.current)
+    return True
+
+
+cdef bint change_worm(Chain* chain, bint to_twin) noexcept nogil:
+    """Keep the times, and put there the slots of the twin class, or in any order those of one with other flavors."""
+    cdef WormClass* worm = chain.classes + chain.current
+    cdef int count = worm.slot_count, new_class = worm.twin, i, slot
+    cdef int order[SLOTS]
+    cdef int slots[SLOTS]
+    cdef Edit edit
+    gather_cluster(chain, &edit, chain.worm_times, count, order)
+    to_twin = to_twin and new_class != chain.current
+    if not to_twin:
+        # Classes without a twin try this twice as often, which the ratio below makes up for.
+        new_class = worm.family_start + below(chain, worm.family_stop - worm.family_start)
+        shuffle(chain, slots, count)
+    for i in range(count):
+        slot = order[i] if to_twin else slots[i]
+        add_event(&edit, chain.worm_times[order[i]], chain.classes[new_class].operators[slot], WORM, slot)
+    cdef double ratio = try_edit(&chain.trace, &edit)
+    if ratio == 0:
+        return False
+    ratio *= (1.0 + (chain.classes[new_class].twin == new_class)) / (1.0 + (worm.twin == chain.current))
+    if not uniform(chain) * chain.weights[chain.current] < ratio * chain.weights[new_class]:
+        return False
+    confirm_worm(chain, &edit, new_class)
+    return True
+
+
+cdef bint replace_worm_leg(Chain* chain) noexcept nogil:
+    """Let a fermionic slot trade places with a hybridized operator of its flavor."""
+    cdef Trace* trace = &chain.trace
+    cdef Bath* bath = &chain.bath
+    cdef WormClass* worm = chain.classes + chain.current
+    cdef int slot = below(chain, worm.slot_count), leg = worm.legs[slot]
+    if leg < 0:
+        return False
+    cdef bint is_creator = leg >= bath.flavors
+    cdef Line line
+    line.time, line.flavor = chain.worm_times[slot], leg - is_creator * bath.flavors
+    cdef int index = bath.determinant_of[line.flavor]
+    if index < 0 or bath.determinants[index].order == 0:
+        return False
+    cdef Determinant* det = bath.determinants + index
+    cdef int row = below(chain, det.order)
+    cdef Line other = (det.creators if is_creator else det.annihilators)[row]
+    if other.flavor != line.flavor:
+        return False
+    cdef scalar determinant_ratio = try_replacement(bath, det, is_creator, row, line)
+    cdef double ratio = magnitude(determinant_ratio)
+    cdef Edit edit
+    cdef Event* event
+    if worm.operators[slot] == leg:
+        # The trace cannot tell the two apart.
+        if not uniform(chain) < ratio:
+            return False
+        event = trace.events + position_of(trace, line.time)
+        event.determinant, event.slot = index, row
+        event = trace.events + position_of(trace, other.time)
+        event.determinant, event.slot = WORM, slot
+        chain.worm_times[slot] = other.time
+    else:
+        begin_edit(&edit, min(line.time, other.time), max(line.time, other.time) - min(line.time, other.time))
+        edit.removed[0], edit.removed[1] = line.time, other.time
+        add_event(&edit, line.time, leg, index, row)
+        add_event(&edit, other.time, worm.operators[slot], WORM, slot)
+        if other.time < line.time:
+            edit.added[0], edit.added[1] = edit.added[1], edit.added[0]
+        if not uniform(chain) < ratio * try_edit(trace, &edit):
+            return False
+        confirm_worm(chain, &edit, chain.current)
+    confirm_replacement(bath, det, is_creator, row, line, determinant_ratio)
+    return True

@@ -1,0 +1,62 @@
+"""The interface of a walker. The sources in chain/ are compiled twice, for real and for complex scalars."""
+
+from typing import Protocol
+
+import numpy as np
+
+from .problem import Array, Problem
+
+
+class Walker(Protocol):
+    """One Markov chain. Its arrays are live: write into them to set the weights, or to clear a tally."""
+
+    weights: Array  # [class]; measuring needs weights[0] = 1
+    decays: Array  # [class]: the factor on its weight for each step that `explore` spends there
+    tries: Array  # [inside a worm space, move, accepted]
+    visits: Array  # [class]: steps of `explore`, measurements of `sample`
+    totals: Array  # see TOTALS; sums over the partition-function space
+    density_matrix: Array  # block after block, in the eigenbasis
+    green: Array  # [row, grid point, power]: moments of <T d d+>, with the worm weight divided out
+    segments: Array  # likewise, of the products of jumps of two occupations
+    static_segments: Array  # [row]: the product of the fractions of time that two flavors are empty
+
+    @property
+    def is_full(self) -> bool:
+        """Whether `take_samples` must be called before `sample` can go on."""
+
+    def set_menus(self, counts: Array) -> None:
+        """How often each move is tried, as [inside a worm space, move]; each row adds up to MENU_LENGTH."""
+
+    def set_intervals(self, interval: int, partition_interval: int) -> None:
+        """Steps between measurements, and measurements of the partition function between its costly estimators."""
+
+    def explore(self, steps: int) -> None:
+        """Walk without measuring."""
+
+    def sample(self, steps: int) -> int:
+        """Walk and measure. Returns the steps done: fewer, if the walker became full."""
+
+    def take_samples(self) -> tuple[Array, Array, Array]:
+        """Empty the buffer: where each class starts, the angles [slot, sample] and the strengths."""
+
+    def state(self) -> Array:
+        """Class, outer block and two countdowns; then time, operator and worm slot (or -1) of each operator."""
+
+    def restore(self, state: Array) -> bool:
+        """Take on a state and recompute every cache. False, and no change, if it has no weight in this problem."""
+
+    def cached_weight(self) -> tuple[float, complex]:
+        """The logarithm of the magnitude of the weight, and its phase, as the updates have carried them."""
+
+    def inverse_residual(self) -> float:
+        """The largest entry of M Delta - 1."""
+
+
+def make_walker(problem: Problem, generator: np.random.BitGenerator) -> Walker:
+    if np.iscomplexobj(problem.local.elements) or np.iscomplexobj(problem.hybridization.tables):
+        from . import chain_complex
+
+        return chain_complex.Walker(problem, generator)
+    from . import chain_real
+
+    return chain_real.Walker(problem, generator)
