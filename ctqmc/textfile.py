@@ -93,7 +93,7 @@ class Line(NamedTuple):
         """The fields between blanks, tabs, commas or semicolons."""
         text = self.text.translate(_TYPOGRAPHY)
         words = text.replace(";", " ").split()
-        if "," in text and len(words) > 1 and all(_COMMA_DECIMAL.fullmatch(word) for word in words):
+        if "." not in text and len(words) > 1 and all(_COMMA_DECIMAL.fullmatch(word) for word in words if "," in word):
             return [word.replace(",", ".") for word in words]
         return text.replace(";", " ").replace(",", " ").split()
 

@@ -22,6 +22,9 @@ MAX_POINTS = 1 << 18
 GRID_TOLERANCE = 1e-4
 # Relative to the largest value: noise may carry a table this far past zero, or away from Hermitian.
 NOISE_TOLERANCE = 0.02
+# Past these, interpolation fails: the step between two points over the largest value, and the ratio of two intervals.
+MAX_STEP = 0.75
+MIN_SPACING_RATIO = 1e-3
 
 
 def checked_bath(axis: Axis, beta: float, grid: Array, values: Array, blame: Blame) -> TabulatedBath:
@@ -57,13 +60,20 @@ def _checked_times(beta: float, tau: Array, values: Array, blame: Blame) -> Arra
         raise blame(int(asymmetry.argmax()), "Delta(tau) is not a Hermitian matrix. Check the order of the columns")
     values = real_if_possible((values + adjoint) / 2)
     _check_sign(values, "Delta(tau)", blame)
+    steps = np.abs(np.diff(values, axis=0)).max(axis=(1, 2))
+    if steps.max() > MAX_STEP * np.abs(values).max():
+        raise blame(int(steps.argmax()), "Delta(tau) jumps from here to the next point. Use a finer grid, or delta_iw")
     position = (tau - tau[0]) / (tau[-1] - tau[0])
     # Times that are uniform but for the rounding of their digits are taken as uniform.
     if np.abs(position - np.linspace(0, 1, len(tau))).max() < min(GRID_TOLERANCE, 0.25 / len(tau)):
         return values
+    spacing = np.diff(position)
+    crowded = spacing < MIN_SPACING_RATIO * np.maximum(np.append(spacing[1:], 1e-9), np.append(1e-9, spacing[:-1]))
+    if crowded.any():
+        raise blame(int(crowded.argmax()) + 1, "this tau is far closer to the last than its neighbours are. Remove one")
     from scipy.interpolate import make_interp_spline
 
-    pieces = int(np.clip(4 / np.diff(position).min(), len(tau), max(len(tau), 1 << 15)))
+    pieces = int(np.clip(4 / spacing.min(), len(tau), max(len(tau), 1 << 15)))
     return np.asarray(make_interp_spline(position, values, k=5)(np.linspace(0, 1, pieces + 1)))
 
 
