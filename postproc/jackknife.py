@@ -151,6 +151,8 @@ def best(what: str, estimators: Sequence[Estimator], axes: str, *indices: Array)
     covered = np.zeros(len(indices[0]), dtype=bool)
     obstacle = "the case did not list it under [measure]"
     for box, estimator in estimators:
+        if found is not None and len(found) == 2 and covered.all() and (found[0] == found[1]).all():
+            break  # exact data, and no tail was needed
         inside = box.contains(axes, *indices)
         try:
             samples = estimator(*(index[inside] for index in indices))

@@ -14,7 +14,7 @@ from .errors import NotMeasuredError
 from .jackknife import ALL_ROWS, Sampled, best
 from .one_particle import OneParticle
 from .tables import Box
-from .tails import Regression, real_product
+from .tails import Regression, fit_line, real_product
 
 TAIL_CHUNK = 2048  # points whose design matrix is held at once
 FITTED_POINTS = 4096  # of a K2 box; a larger one is thinned
@@ -69,7 +69,7 @@ class KernelFunctions:
             fit = self._cache.get(
                 ("k1 tail", name, component),
                 # The static value is the noisiest by far, and says little about the tail.
-                lambda: Regression(basis(indices), np.where(indices == 0, 30.0, 1.0)).coefficients(measured),
+                lambda: fit_line(basis(indices), np.where(indices == 0, 30.0, 1.0), measured),
             )
             assert fit is not None
             values[:, beyond] = real_product(basis(m[beyond]), fit[rows].T).T

@@ -14,7 +14,7 @@ from .arrays import Array, fermionic
 from .correlators import Correlators
 from .jackknife import combine, read, row_count
 from .tables import Table
-from .tails import Bases, Regression
+from .tails import Bases, fit_line
 
 FAR_AWAY = 10**9  # an index at which only the leading term of a tail is left
 
@@ -148,11 +148,11 @@ class OneParticle:
         if self._measured_moment is not None:
             dynamic = 1j * nu[:, None, None] * dynamic - self._measured_moment[:, None]
             power += 1
-        regression = Regression(self.bases.fermionic(n), noise**power)
+        design = self.bases.fermionic(n)
         coefficients = np.zeros((self.rows, len(self.bases.fermionic), self.flavors, self.flavors), dtype=complex)
         for i, partners in enumerate(self.partners):
             for j in partners:
-                coefficients[..., i, j] = regression.coefficients(dynamic[..., i, j])
+                coefficients[..., i, j] = fit_line(design, noise**power, dynamic[..., i, j])
         return coefficients
 
     def _dynamic_tail(self, n: Array) -> Array:

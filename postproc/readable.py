@@ -113,17 +113,17 @@ def write_readable(group: h5py.Group, result: Result) -> None:
             method = partial(result.k1, channel)
             _write_classes(group, f"k1_{channel}", f"K1^{channel}_abcd(w_m)", table, axes, method, samples.rows)
         if (table := table_of(result, f"three_leg_{channel}")) is not None:
-            box = _smaller(table.box, K2_BOX)
+            box = smaller(table.box, K2_BOX)
             axes, definition = {"n": box.indices("n"), "m": box.indices("m")}, f"K2^{channel}_abcd(nu_n, w_m)"
             method = partial(result.k2, channel)
             _write_classes(group, f"k2_{channel}", definition, table, axes, method, samples.rows * mixed**2)
     if (table := table_of(result, "four_leg")) is not None:
-        box = _smaller(table.box, VERTEX_BOX)
+        box = smaller(table.box, VERTEX_BOX)
         axes = {"n": box.indices("n"), "n2": box.indices("n"), "m": box.indices("m")}
         definition = "the measured F_abcd(nu_n, nu_n2, w_m), ph notation"
         method = partial(result.vertex, part="measured")
         _write_classes(group, "vertex", definition, table, axes, method, 4 * samples.rows * mixed**4)
 
 
-def _smaller(box: Box, limit: Box) -> Box:
+def smaller(box: Box, limit: Box) -> Box:
     return Box(min(box.fermionic, limit.fermionic), min(box.bosonic, limit.bosonic))

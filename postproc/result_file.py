@@ -57,7 +57,8 @@ def _store(group: h5py.Group, name: str, value: object, description: tuple[str, 
     dataset.attrs["definition"], dataset.attrs["axes"] = description
 
 
-def _write(file: h5py.File, correlators: Correlators, readable: bool) -> None:
+def _write(file: h5py.File, result: Result, readable: bool) -> None:
+    correlators = result.correlators
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
     model = file.create_group("impurity")
     for name, description in _MODEL.items():
@@ -70,10 +71,10 @@ def _write(file: h5py.File, correlators: Correlators, readable: bool) -> None:
             _store(group, field, getattr(table if hasattr(table, field) else table.expansion, field), description)
     write_records(file.create_group("records"), correlators.records)
     if readable:
-        write_readable(file.create_group("results"), Result(correlators))
+        write_readable(file.create_group("results"), result)
 
 
-def save(correlators: Correlators, path: str | os.PathLike[str], *, readable: bool = True) -> None:
+def save(data: Correlators | Result, path: str | os.PathLike[str], *, readable: bool = True) -> None:
     """Write a result, replacing `path` only once the new file is whole. `readable` adds the plain arrays."""
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".{target.name[:200]}.{os.getpid()}.partial")
@@ -81,7 +82,7 @@ def save(correlators: Correlators, path: str | os.PathLike[str], *, readable: bo
         # Through a Python file, a full disk is an ordinary OSError and leaves the HDF5 library in working order.
         with partial.open("w+b") as stream:
             with h5py.File(stream, "w") as file:
-                _write(file, correlators, readable)
+                _write(file, data if isinstance(data, Result) else Result(data), readable)
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(target)

@@ -95,6 +95,17 @@ class Regression:
         return float(candidates[np.argmax(evidence)])
 
 
+def fit_line(design: Array, noise: Array, samples: Array) -> Array:
+    """The coefficients of a function of one frequency, as (sample, basis function).
+
+    So few points can be fitted almost exactly, and a stiffer penalty alone would not show what the basis lacks:
+    the last row also does without the two least important functions.
+    """
+    coefficients = Regression(design, noise).coefficients(samples)
+    coefficients[-1] = np.append(Regression(design[:, :-2], noise).coefficients(samples)[-1], [0.0, 0.0])
+    return coefficients
+
+
 class Bases:
     """The bases of one impurity."""
 

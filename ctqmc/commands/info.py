@@ -1,0 +1,26 @@
+"""`ctqmc info`: what a result holds, how good it is, and what needs more time."""
+
+import argparse
+from pathlib import Path
+
+from ..postproc import load, summary
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, help="a result file, or the output of a run that is still going")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    try:
+        # Read without asking first whether it exists: the run removes it when it ends.
+        status = Path(f"{arguments.result}.status").read_text(errors="replace").rstrip()
+    except OSError:
+        status = None
+    if status is not None:
+        print(status)
+        if not arguments.result.exists():
+            print(f"{arguments.result} has not been written yet.")
+            return 0
+        print()
+    print(summary.describe(load(arguments.result)))
+    return 0
