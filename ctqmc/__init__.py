@@ -1,5 +1,27 @@
-"""The two-particle vertex of a multi-orbital Anderson impurity."""
+"""The two-particle vertex of a multi-orbital Anderson impurity.
 
+result = ctqmc.load("out.h5")
+f = result.vertex((0, 0, 1, 1), n[:, None], n[None, :], 15)
+f.value, f.error
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from .postproc import Estimate, Result, load
+from .postproc.errors import InputError, NotMeasuredError
 from .version import VERSION as __version__
 
-__all__ = ["__version__"]
+if TYPE_CHECKING:
+    from .job.run import run
+
+__all__ = ["Estimate", "InputError", "NotMeasuredError", "Result", "__version__", "load", "run"]
+
+# Reading a result should not pay for loading the solver.
+_LOADED_ON_USE = {"run": ".job.run"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _LOADED_ON_USE:
+        raise AttributeError(f"module 'ctqmc' has no attribute '{name}'")
+    return getattr(importlib.import_module(_LOADED_ON_USE[name], __name__), name)

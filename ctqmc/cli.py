@@ -29,7 +29,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see '{self.prog} --help')")
 
 
-def _speaks_for_the_job() -> bool:
+def speaks_for_the_job() -> bool:
     """Whether this is the first process of its launcher. It must be known even where MPI did not start."""
     return next((os.environ[name] for name in RANK_VARIABLES if name in os.environ), "0") == "0"
 
@@ -49,6 +49,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parsed = parser.parse_args(words)
         return int(parsed.execute(parsed))
     except (InputError, NotMeasuredError) as error:
-        if _speaks_for_the_job():
+        if speaks_for_the_job():
             print(f"ctqmc: error: {error}", file=sys.stderr, flush=True)
         return 2

@@ -155,6 +155,13 @@ class Symmetry:
         means = matrices.reshape(*matrices.shape[:-2], -1) @ members / np.maximum(np.abs(members).sum(axis=0), 1)
         return np.asarray(means[..., first] * sign).reshape(matrices.shape)
 
+    def charges(self, occupations: Array) -> Array:
+        """What is conserved of occupations [state, flavor]: equal rows for those that the action can connect."""
+        rest = occupations.astype(np.int64)
+        for column, vector in self._charge_basis:
+            rest -= np.outer(rest[:, column] // vector[column], vector)
+        return rest
+
     def _charges_of_terms(self) -> Array:
         """How each term of the action changes the number of electrons in each flavor."""
         unit = np.eye(self.flavors, dtype=np.int64)
@@ -165,10 +172,8 @@ class Symmetry:
     def _conserves_charges(self, components: Array) -> Array:
         """Whether terms of the action can undo what the legs, annihilators and creators in turn, do to the flavors."""
         unit = np.eye(self.flavors, dtype=np.int64)
-        rest = unit[components[:, 0::2]].sum(axis=1) - unit[components[:, 1::2]].sum(axis=1)
-        for column, vector in self._charge_basis:
-            rest -= np.outer(rest[:, column] // vector[column], vector)
-        return np.asarray(~rest.any(axis=1))
+        change = unit[components[:, 0::2]].sum(axis=1) - unit[components[:, 1::2]].sum(axis=1)
+        return np.asarray(~self.charges(change).any(axis=1))
 
     def _search(self, *, conjugate: bool) -> Iterator[Relabeling]:
         orbitals = self.flavors // 2

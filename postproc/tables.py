@@ -102,7 +102,9 @@ class Table:
             raise NotMeasuredError(f"component {component} of {self.name} was not measured")
         grids = np.broadcast_arrays(*map(np.asarray, indices))
         if not self.box.contains(self.axes, *grids).all():
-            ranges = ", ".join(f"{a} = {self.box.indices(a)[0]}..{self.box.indices(a)[-1]}" for a in sorted({*self.axes}))
+            ranges = ", ".join(
+                f"{a} = {self.box.indices(a)[0]}..{self.box.indices(a)[-1]}" for a in sorted({*self.axes})
+            )
             raise NotMeasuredError(f"{self.name} was measured only for {ranges}")
         shape = self.box.shape(self.axes)
         flat = np.zeros(grids[0].shape if grids else (), dtype=np.int64)

@@ -1,0 +1,42 @@
+# Each target makes its own virtual environment. It uses the machine's MPI if there is one, and PyPI's mpich if not.
+PYTHON ?= python3
+MPI := $(if $(shell command -v mpiexec),,mpich)
+SOURCES := pyproject.toml setup.py $(wildcard kernels/*.pyx kernels/chain/*.pxi)
+DEMO := $(CURDIR)/.venv-demo
+DEV := $(CURDIR)/.venv-test
+# Two ranks also as root, or on a single core, under Open MPI.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+comma := ,
+WITH_DEV := PATH="$(DEV)/bin:$$PATH"
+
+.PHONY: demo test lint clean
+
+demo: .venv-demo/installed
+	mkdir -p demo
+	"$(DEMO)/bin/ctqmc" run examples/cubic_hubbard.toml -n 2 --time 100s -o demo/cubic_hubbard.h5 --overwrite
+	"$(DEMO)/bin/ctqmc" plot demo/cubic_hubbard.h5 -o demo --overwrite
+
+test: .venv-test/installed
+	$(WITH_DEV) pytest -n 2
+
+lint: .venv-test/installed
+	$(WITH_DEV) ruff check .
+	$(WITH_DEV) ruff format --check .
+	$(WITH_DEV) cython-lint kernels/*.pyx kernels/chain/*.pxi
+	$(WITH_DEV) .ci/mypy
+
+.venv-demo/installed: $(SOURCES)
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install --quiet --editable ".$(if $(MPI),[$(MPI)])"
+	touch $@
+
+.venv-test/installed: $(SOURCES)
+	$(PYTHON) -m venv .venv-test
+	.venv-test/bin/pip install --quiet --editable ".[test,lint$(if $(MPI),$(comma)$(MPI))]"
+	touch $@
+
+clean:
+	rm -rf build demo .venv-demo .venv-test kernels/*.so

@@ -1,0 +1,96 @@
+"""`ctqmc run`"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import time
+from pathlib import Path
+
+from ..case import parse_duration, read_case
+from ..job import launcher
+from ..output import default_output
+from ..postproc.errors import InputError
+
+UNFINISHED = os.EX_TEMPFAIL
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", help="the case file (TOML)")
+    parser.add_argument("-o", "--output", type=Path, help="the result file (default: the case's name with .h5)")
+    parser.add_argument("--time", help="wall time of the whole run: 90s, 20m, 1:30:00 (default: SLURM's limit, or 60s)")
+    parser.add_argument(
+        "--steps", type=_count, help="steps per rank instead; repeats exactly for one seed and rank count"
+    )
+    parser.add_argument("--seed", type=int, help="default: 0 with --steps, else a new one")
+    parser.add_argument("-n", "--ranks", type=int, help="start this many ranks with mpiexec")
+    parser.add_argument("--resume", action="store_true", help="go on from the output's checkpoint, if there is one")
+    parser.add_argument(
+        "--total-time", help=f"wall time over all resumed runs; the exit status is {UNFINISHED} until it is used up"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing result")
+    parser.add_argument("--dry-run", action="store_true", help="print the components, memory and file size, and stop")
+
+
+def _count(text: str) -> int:
+    """Takes 2e8 as well as 200000000."""
+    try:
+        return int(text) if text.isdigit() else int(float(text))
+    except (ValueError, OverflowError):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a number") from None
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    # Loading the libraries is part of `--time`, and is nearly all computing.
+    started = time.time() - time.thread_time()
+    ranks, (launched_by, copies) = arguments.ranks, launcher.launched_copies()
+    if ranks is not None and ranks < 1:
+        raise InputError(f"-n must be at least 1, not {ranks}")
+    if arguments.dry_run:
+        return _dry_run(arguments.case, ranks or copies)
+    if ranks is not None and ranks != copies:
+        if launched_by and copies > 1:
+            raise InputError(f"-n {ranks} was given, but {copies} ranks have been started already. Leave out -n")
+        launcher.relaunch(ranks, arguments.words)
+    from ..job.run import Request, execute
+
+    seconds, total_time = (
+        None if text is None else parse_duration(text) for text in (arguments.time, arguments.total_time)
+    )
+    outcome = execute(
+        Request(
+            case=arguments.case,
+            output=arguments.output or default_output(arguments.case),
+            started=started,
+            time=seconds,
+            total_time=total_time,
+            steps=arguments.steps,
+            seed=arguments.seed,
+            resume=arguments.resume,
+            overwrite=arguments.overwrite,
+        )
+    )
+    return UNFINISHED if not outcome.has_result or (outcome.stopped_by and total_time is not None) else 0
+
+
+def _dry_run(path: str, ranks: int) -> int:
+    from threadpoolctl import threadpool_limits
+
+    from ..cli import speaks_for_the_job
+    from ..qmc import resources
+    from ..qmc.pilot import choose_setting
+    from ..qmc.plan import Plan
+
+    if speaks_for_the_job():
+        case = read_case(path)
+        if case.lattice is None:
+            model = case.model()
+        else:
+            from ..dmft import DmftLoop
+
+            model = DmftLoop(case).model()
+        with threadpool_limits(1):
+            plan = Plan(choose_setting(model, case.measure, rotate=case.run.rotate_basis))
+            resources.check_fit(plan, ranks, 1, None)
+            print(resources.describe(plan, ranks))
+    return 0

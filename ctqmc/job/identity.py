@@ -1,0 +1,42 @@
+"""What must stay the same for sums to be added to: by a resumed run, or by a merge."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..case import Case
+from ..postproc.arrays import Records
+
+
+def case_identity(case: Case) -> Records:
+    """Named as the user would name them."""
+    measure = case.measure
+    boxes = {name: getattr(measure, name) for name in ("green", "two_leg", "three_leg", "four_leg")}
+    return {
+        "beta": case.beta,
+        "[impurity] levels": case.levels,
+        "[impurity] mu": np.nan if case.mu is None else case.mu,
+        "[impurity] filling": np.nan if case.filling is None else case.filling,
+        "[interaction]": case.interaction,
+        **({"[lattice]": case.lattice.records()} if case.lattice else {"[bath]": case.model().bath.records()}),
+        **{f"[measure] {name}": [box.fermionic, box.bosonic] if box else [] for name, box in boxes.items()},
+        "[measure] components": sorted(measure.components or []),
+        "[measure] symmetry": measure.symmetry,
+        "[measure] estimators": measure.estimators,
+    }
+
+
+def differences(one: Records, other: Records) -> list[str]:
+    """The names whose values differ by more than rounding."""
+    return [
+        name for name in {**one, **other} if name not in one or name not in other or not _same(one[name], other[name])
+    ]
+
+
+def _same(one: object, other: object) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return not differences(one, other)
+    a, b = np.asarray(one), np.asarray(other)
+    if a.shape != b.shape or a.dtype.kind not in "fc" or b.dtype.kind not in "fc":
+        return np.array_equal(a, b)
+    return np.allclose(a, b, rtol=1e-12, atol=1e-13, equal_nan=True)

@@ -1,0 +1,150 @@
+"""From binned sums to the correlators of the user's model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..kernels.problem import TOTALS
+from ..postproc.arrays import Array, Records
+from ..postproc.correlators import Correlators
+from ..postproc.tables import CONJUGATE, NEGATE, POSITION_SHIFT, Box, Expansion, Table
+from ..symmetry import Symmetry
+from . import basis
+from .local_space import Matrix
+from .plan import Plan
+from .transforms import sections
+
+_HYBRIDIZATION_FREQUENCIES = 2048
+# The many-body rotation is dense, so it is applied only up to three orbitals.
+_MAX_ROTATED_FOCK_SIZE = 64
+
+
+class Assembly:
+    """`bins` is [bin, vector]. `missing` marks the classes that went unvisited although their weight was not capped."""
+
+    def __init__(self, plan: Plan, weights: Array, bins: Array, missing: Array) -> None:
+        self._plan, self._weights, self._missing = plan, weights, missing
+        self._parts = {name: bins[:, section] for name, section in sections(plan).items()}
+        self._rotation = plan.setting.rotation
+        self._norm = self._parts["totals"][:, TOTALS.index("sign")].real.copy()
+        self._rho, self._rho_rows, self._rho_columns = plan.eigenbasis.to_fock_basis(self._parts["density_matrix"])
+        self.trace = self._rho[:, self._rho_rows == self._rho_columns].sum(axis=1).real
+        # Between blocks, the density matrix is not measured; it is known to vanish only between different charges.
+        charges = np.unique(plan.symmetry.charges(plan.fock.occupations), axis=0, return_inverse=True)[1].ravel()
+        blocks = plan.eigenbasis.block_of
+        self._rho_known = (blocks[:, None] == blocks) | (charges[:, None] != charges)
+
+    def correlators(self, records: Records) -> Correlators:
+        plan, model = self._plan, self._plan.setting.model
+        worms = [self._static(n) if len(s.space.slots) == 1 else self._sampled(n) for n, s in plan.spaces.items()]
+        tables = [*map(self._in_users_basis, worms), self._density_density(), self._density_matrix(), self._segments()]
+        rotation = np.eye(model.flavors) if self._rotation is None else self._rotation
+        frequencies = max(_HYBRIDIZATION_FREQUENCIES, 4 * plan.spaces["green"].box.fermionic)
+        return Correlators(
+            model.beta,
+            model.interaction,
+            model.levels,
+            {table.name: table for table in tables if table is not None},
+            model.bath.delta_iw(np.arange(frequencies)),
+            (rotation * plan.shift) @ rotation.conj().T,
+            records,
+        )
+
+    def expectation(self, operator: Matrix) -> Array:
+        """Its sum in each bin, to be divided by the trace of the density matrix."""
+        return np.asarray(self._rho @ operator.toarray()[self._rho_columns, self._rho_rows])
+
+    def mean(self, operator: Matrix) -> complex:
+        return complex(self.expectation(operator).sum() / self.trace.sum())
+
+    def _sampled(self, name: str) -> Table:
+        space, classes = self._plan.spaces[name], self._plan.class_ranges[name]
+        weights = np.ones(len(classes)) if name == "green" else self._weights[classes]
+        scale = np.repeat([0, *(space.space.sign / self._plan.model.beta / weights)], np.diff([0, *space.starts]))
+        # Single precision is far finer than the noise of the two functions that fill the file.
+        sums = np.empty(self._parts[name].shape, dtype=np.complex64 if len(space.axes) > 1 else complex)
+        np.multiply(self._parts[name], scale, out=sums, casting="same_kind")
+        missing = [
+            row for c, index in zip(space.classes, classes, strict=True) if self._missing[index] for row in c.rows
+        ]
+        expansion = _without_rows(self._plan.expansions[space.space.legs][0], missing)
+        return Table(name, space.axes, space.box, expansion, sums, self._norm, space.layout())
+
+    def _static(self, name: str) -> Table:
+        """Off-diagonal entries come from worms, since they may connect blocks; diagonal ones from the density matrix."""
+        table, space = self._sampled(name), self._plan.spaces[name]
+        codes = space.layout()
+        sums = table.sums[:, codes >> POSITION_SHIFT] * np.where(codes & NEGATE, -1, 1)
+        sums = np.where(codes & CONJUGATE, sums.conj(), sums) * (self.trace / _nonzero(self._norm))[:, None]
+        first, _ = self._plan.symmetry.classes(2)
+        flavors, kind = self._plan.model.flavors, space.space.slots[0].kind
+        for row, (i, j) in enumerate(space.stored):
+            if i == j:
+                members = [f for f in range(flavors) if first[f * (flavors + 1)] == i * (flavors + 1)]
+                sums[:, row] = np.mean(
+                    [self.expectation(self._plan.fock.operator(kind, (f, f))) for f in members], 0
+                ).real
+        return replace(table, sums=sums, norm=self.trace, layout=None)
+
+    def _in_users_basis(self, table: Table) -> Table:
+        if self._rotation is None:
+            return table
+        legs = table.expansion.known.ndim
+        factors = [self._rotation, self._rotation.conj()] * (legs // 2)
+        allowed = Symmetry(self._plan.setting.model, enabled=False).classes(legs)[1] != 0
+        allowed = allowed.reshape(table.expansion.known.shape)
+        wanted = np.ones_like(allowed) if legs == 2 or self._plan.wanted is None else self._plan.wanted
+        factors = factors[::-1] if table.name == "density" else factors
+        return replace(table, expansion=basis.rotate_back(table.expansion, factors, wanted, allowed))
+
+    def _density_density(self) -> Table:
+        flavors = self._plan.model.flavors
+        rows = self._plan.flavor_pairs if self._rotation is None else np.arange(flavors**2).reshape(flavors, flavors)
+        numbers = [d.conj().T @ d for d in basis.user_annihilators(self._plan.fock, self._rotation)]
+        sums = np.zeros((len(self._norm), rows.max() + 1))
+        known = np.ones((flavors, flavors), dtype=bool)
+        for i, j in np.ndindex(flavors, flavors):
+            product = (numbers[i] @ numbers[j]).tocoo()
+            entries = np.abs(product.data) > 1e-12
+            known[i, j] = self._rho_known[product.row[entries], product.col[entries]].all()
+            sums[:, rows[i, j]] += self.expectation(product.tocsr()).real / (rows == rows[i, j]).sum()
+        expansion = Expansion(known, np.flatnonzero(known), rows[known], np.ones(known.sum()))
+        return Table("density_density", "", Box(), expansion, sums, self.trace)
+
+    def _density_matrix(self) -> Table | None:
+        stored = zip(self._rho_rows.tolist(), self._rho_columns.tolist(), strict=True)
+        expansion = Expansion.of_components(self._rho_known, stored)
+        if self._rotation is not None:
+            if self._plan.fock.size > _MAX_ROTATED_FOCK_SIZE:
+                return None
+            overlaps, everything = basis.fock_rotation(self._plan.fock, self._rotation), np.ones_like(self._rho_known)
+            expansion = basis.rotate_back(expansion, [overlaps, overlaps.conj()], everything, everything)
+        return Table("density_matrix", "", Box(), expansion, self._rho, self.trace)
+
+    def _segments(self) -> Table | None:
+        box, pairs, flavors = self._plan.segment_box, self._plan.flavor_pairs, self._plan.model.flavors
+        if box is None:
+            return None
+        terms = [((i, i, j, j), pairs[i, j], 1.0) for i, j in np.ndindex(flavors, flavors)]
+        if self._plan.symmetry.su2:
+            for i in range(flavors):
+                terms += [((i, i ^ 1, i ^ 1, i), pairs[i, j], sign) for j, sign in ((i, 1.0), (i ^ 1, -1.0))]
+        components, rows, coefficients = map(np.array, zip(*sorted(terms), strict=True))
+        known = np.zeros((flavors,) * 4, dtype=bool)
+        known[tuple(components.T)] = True
+        expansion = Expansion(known, np.ravel_multi_index(tuple(components.T), known.shape), rows, coefficients)
+        scale = np.repeat(self._plan.model.beta / np.bincount(pairs.ravel()), 2 * box.bosonic + 1)
+        return Table("two_leg_ph_segments", "m", box, expansion, self._parts["segments"] * scale, self.trace)
+
+
+def _nonzero(values: Array) -> Array:
+    return np.where(values == 0, 1.0, values)
+
+
+def _without_rows(expansion: Expansion, rows: list[int]) -> Expansion:
+    known = expansion.known.copy()
+    known.flat[expansion.targets[np.isin(expansion.rows, rows)]] = False
+    kept = known.flat[expansion.targets]
+    return Expansion(known, expansion.targets[kept], expansion.rows[kept], expansion.coefficients[kept])

@@ -1,0 +1,95 @@
+"""How far the error bars of a run can be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..kernels.problem import TOTALS
+from ..postproc.arrays import Array, Records
+from .assembly import Assembly
+from .plan import Plan
+from .transforms import sections
+from .tuning import Tuner
+
+MIN_BINS = 8
+
+
+def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: Array) -> Records:
+    """`owners` is the rank that filled each bin."""
+    totals = dict(zip(TOTALS, bins[:, sections(plan)["totals"]].real.T, strict=True))
+    visits = bins[:, sections(plan)["visits"]].real
+    count = totals["count"]
+    sign, sign_error = _ratio(totals["sign"], count)
+    order, order_error = _ratio(totals["signed_order"], totals["sign"])
+    mean, error = _ratio(totals["order"], count)
+    spread = totals["order_squared"].sum() / count.sum() - mean**2
+    interval = tuner.intervals()[0]
+    # The slow degrees of freedom: the order, and each occupation before symmetry averages it.
+    numbers = [assembly.expectation(plan.fock.operator("d+ d", (f, f))).real for f in range(plan.model.flavors)]
+    pulls = [_pulls(totals["order"], count), *(_pulls(number, assembly.trace) for number in numbers)]
+    slow = np.array([pull for pull in pulls if pull is not None]).reshape(-1, len(count))
+    shares = {"partition": visits[:, 0].sum()} | {n: visits[:, r].sum() for n, r in plan.class_ranges.items() if r}
+    return {
+        "sign": sign,
+        "sign_error": sign_error,
+        "order": order,
+        "order_error": order_error,
+        "autocorrelation_steps": 0.5 * interval * visits.sum() * error**2 / spread if spread > 0 else 0.0,
+        "bin_correlation": _neighbour_correlation(slow, owners),
+        "rank_disagreement": _disagreement(slow, owners),
+        "measure_interval": interval,
+        "shares": {name: float(share / visits.sum()) for name, share in shares.items()},
+        "warnings": "\n".join(_warnings(plan, tuner, visits)),
+    }
+
+
+def _ratio(sums: Array, norms: Array) -> tuple[float, float]:
+    value = sums.sum() / norms.sum()
+    return float(value), float(np.sqrt(len(sums) * np.var(sums - value * norms, ddof=1)) / abs(norms.sum()))
+
+
+def _pulls(sums: Array, norms: Array) -> Array | None:
+    """Deviations of the bins, scaled to one variance; None for a quantity without noise."""
+    deviations = (sums - sums.sum() / norms.sum() * norms) / np.sqrt(np.maximum(np.abs(norms), 1))
+    # One rare event is no measure of anything: most bins must take part in the scatter.
+    if deviations.std() < 1e-6 or np.mean(deviations**4) > 6 * np.mean(deviations**2) ** 2:
+        return None
+    return np.asarray(deviations / deviations.std())
+
+
+def _neighbour_correlation(pulls: Array, owners: Array) -> float:
+    """The largest correlation between a bin and the next one of the same rank."""
+    order = np.argsort(owners, kind="stable")
+    neighbours = np.diff(owners[order]) == 0
+    if neighbours.sum() < 2 * MIN_BINS:
+        return 0.0
+    return float((pulls[:, order[1:]] * pulls[:, order[:-1]])[:, neighbours].mean(axis=1).max(initial=0.0))
+
+
+def _disagreement(pulls: Array, owners: Array) -> float:
+    """The scatter between ranks against that within them (an F test), in standard deviations."""
+    _, groups, sizes = np.unique(owners, return_inverse=True, return_counts=True)
+    between, within = len(sizes) - 1, len(owners) - len(sizes)
+    if between == 0 or within < MIN_BINS or not len(pulls):
+        return 0.0
+    means = np.array([np.bincount(groups, pull) / sizes for pull in pulls])[:, groups]
+    ratios = (means.var(axis=1) / between) / ((pulls - means).var(axis=1) / within + 1e-300)
+    chance = min(1.0, len(pulls) * special.fdtrc(between, within, ratios.max()))
+    return float(abs(special.ndtri(max(chance, 1e-300) / 2)))
+
+
+def _warnings(plan: Plan, tuner: Tuner, visits: Array) -> list[str]:
+    found = []
+    if tuner.steps < tuner.warmup_steps:
+        found.append("the warm-up was cut short by the time limit, so the result may be biased: run afresh, for longer")
+    coverage = (visits > 0).mean(axis=0)[1:]
+    for selected, consequence in (
+        (coverage == 0, "never visited, so their components are left out"),
+        ((coverage > 0) & (coverage < 0.5), "visited in fewer than half of the bins, so their errors are unreliable"),
+    ):
+        spaces = [plan.classes[index][0].space.name for index in np.flatnonzero(selected & ~tuner.capped[1:])]
+        if spaces:
+            names = ", ".join(dict.fromkeys(spaces))
+            found.append(f"{len(spaces)} worm classes (of {names}) were {consequence}: sample for longer")
+    return found

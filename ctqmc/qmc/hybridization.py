@@ -1,0 +1,60 @@
+"""Delta(tau) as the tables that the chain looks up."""
+
+import numpy as np
+
+from ..kernels.problem import Hybridization
+from ..model import Model
+from ..postproc.arrays import Array
+from ..postproc.errors import InputError
+from ..symmetry import connected_flavors, probe_hybridization
+
+_ACCURACY = 1e-8  # of the cubic pieces, relative to the largest value
+_INTERVALS = 2 ** np.arange(5, 14)
+_CUBIC_FROM_VALUES = np.linalg.inv(np.vander(np.linspace(0, 1, 4), increasing=True))
+MAX_ORDER = 6000
+
+
+def coupling_strengths(model: Model) -> Array:
+    """sqrt(Sum_K |V_Ki|^2) for each flavor."""
+    ends = model.bath.delta_tau(np.array([0.0, model.beta])).sum(axis=0)
+    return np.sqrt(np.abs(np.diagonal(ends)))
+
+
+def tabulate(model: Model) -> Hybridization:
+    present = probe_hybridization(model).any(axis=0)
+    linked = connected_flavors(present) & present.any(axis=0)
+    coupled = np.flatnonzero(linked.any(axis=1))
+    determinant_of = np.full(model.flavors, -1)
+    determinant_of[coupled] = np.unique(linked[coupled].argmax(axis=1), return_inverse=True)[1]
+    pieces = _cubic_pieces(model, present) if present.any() else np.zeros((1, 1, 4))
+    # Equal tables are kept once, so that they stay in the cache; the last one serves entries that are zero.
+    distinct = {table.tobytes(): table for table in [*pieces, np.zeros_like(pieces[0])]}
+    place = {key: index for index, key in enumerate(distinct)}
+    table_of = np.full(present.shape, place[np.zeros_like(pieces[0]).tobytes()])
+    table_of[present] = [place[table.tobytes()] for table in pieces[: present.sum()]]
+    return Hybridization(determinant_of, table_of, np.array([*distinct.values()]), _max_order(model, determinant_of))
+
+
+def _cubic_pieces(model: Model, present: Array) -> Array:
+    """[entry, interval, power], on as few intervals as reach the accuracy."""
+    for intervals in _INTERVALS:
+        values = model.bath.delta_tau(np.linspace(0, model.beta, 6 * intervals + 1))[:, present].T
+        nodes = 6 * np.arange(intervals)[:, None] + [0, 2, 4, 6]
+        pieces = values[:, nodes] @ _CUBIC_FROM_VALUES.T
+        error = np.abs(pieces @ (1 / 6) ** np.arange(4) - values[:, 1::6]).max()
+        if error <= _ACCURACY * np.abs(values).max():
+            break
+    return np.asarray(pieces if np.abs(pieces.imag).max() > 1e-13 * np.abs(pieces).max() else pieces.real)
+
+
+def _max_order(model: Model, determinant_of: Array) -> int:
+    """Far past the mean order, which is beta times the hybridization energy and so at most beta V / 2 a flavor."""
+    means = np.bincount(determinant_of + 1, weights=model.beta * coupling_strengths(model) / 2)[1:]
+    mean = means.max(initial=0.0)
+    order = int(2 * mean + 10 * np.sqrt(mean) + 24)
+    if order > MAX_ORDER:
+        raise InputError(
+            f"beta = {model.beta:g} with this bath could need determinants of order {order}, and the limit is "
+            f"{MAX_ORDER}. Check the units of beta and of the bath"
+        )
+    return order

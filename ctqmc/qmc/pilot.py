@@ -1,0 +1,67 @@
+"""Short runs that choose the basis to sample in and the shift of q.
+
+Their seed is fixed, so all runs of one model make the same choices and can be merged. The choices change the noise only.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..case import Measure
+from ..kernels.problem import TOTALS
+from ..kernels.walker import make_walker
+from ..model import Model
+from ..postproc.arrays import Array
+from . import basis
+from .assembly import Assembly
+from .plan import Plan, Setting
+from .transforms import Transformer
+from .tuning import move_menus, step_cost
+
+_MICROSECONDS = 30_000
+_MIN_STEPS = 20_000
+# A rotation tends to cost symmetry, so it has to pay.
+_WORTHWHILE_GAIN = 1.03
+
+
+class Outcome(NamedTuple):
+    rotation: Array | None
+    sign: float
+    hartree: Array
+
+
+def choose_setting(model: Model, measure: Measure, *, rotate: bool) -> Setting:
+    rotations = basis.candidate_rotations(model) if rotate else []
+    if not rotations and measure.estimators == "plain":
+        return Setting(model, measure)
+    diagonalizing = [w for w in rotations if basis.has_diagonal_bath(basis.rotate(model, w))]
+    best = _try_basis(model, None)
+    for rotation in diagonalizing[:1] or rotations:
+        outcome = _try_basis(model, rotation)
+        # A diagonal bath also makes the determinants small, so it need only be about as good.
+        if outcome.sign > best.sign * (1 / _WORTHWHILE_GAIN if diagonalizing else _WORTHWHILE_GAIN):
+            best = outcome
+    return Setting(model, measure, best.rotation, None if measure.estimators == "plain" else best.hartree)
+
+
+def _try_basis(model: Model, rotation: Array | None) -> Outcome:
+    plan = Plan(Setting(model, None, rotation))
+    walker = make_walker(plan.problem, np.random.SFC64(0))
+    walker.set_menus(move_menus(plan, {}))
+    walker.set_intervals(10, 4)
+    steps = max(_MIN_STEPS, int(_MICROSECONDS / step_cost(plan)))
+    walker.explore(steps // 2)
+    walker.sample(steps)
+    sign = walker.totals[TOTALS.index("sign")] / walker.totals[TOTALS.index("count")]
+    sums = Assembly(plan, walker.weights, Transformer(plan, walker).finish_block()[None], np.zeros(1, dtype=bool))
+    flavors = np.arange(model.flavors)
+    # With a sign near zero the estimate means nothing; half filling is then as good a guess as any.
+    hartree = np.array([sums.mean(plan.fock.operator("{q d+}", (f, f))).real for f in flavors.tolist()])
+    if sign < 0.05 or not np.isfinite(hartree).all():
+        hartree = 0.5 * np.einsum("ijij->i", plan.model.interaction).real
+    hartree = np.diagonal(plan.symmetry.symmetrize(np.diag(hartree)))
+    if plan.symmetry.time_reversal is not None:
+        hartree = 0.5 * (hartree + hartree[plan.symmetry.time_reversal.flavors])
+    return Outcome(rotation, float(sign), np.array([float(f"{value:.3g}") for value in hartree]))

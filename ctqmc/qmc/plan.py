@@ -1,0 +1,201 @@
+"""Everything about a sampling problem that is settled before the first step."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..case import Measure
+from ..kernels.problem import MAX_SLOTS, Problem, WormClasses
+from ..model import Model
+from ..postproc.arrays import Array, Component
+from ..postproc.tables import Box
+from ..symmetry import Symmetry
+from . import basis
+from .hybridization import coupling_strengths, tabulate
+from .local_space import Eigenbasis, FockSpace, Operator
+from .orbits import SampledClass, SpacePlan
+from .spaces import SPACES, TWINS, Space
+
+# Beside the improved estimator, the plain four-leg function can win only at the lowest frequencies.
+PLAIN_CORE = Box(6, 6)
+SAMPLE_CAPACITY = 1 << 19
+# Grid points per frequency of the histograms. The Taylor series then errs by 4e-6 of the value at the last one.
+_POINTS_PER_FREQUENCY = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A model, what to measure of it, and two choices that only change the noise."""
+
+    model: Model
+    measure: Measure | None  # None: only the partition function
+    rotation: Array | None = None  # see basis.py
+    shift: Array | None = None  # [flavor of the sampling basis]: q = [d, H_int] - shift d
+
+
+def boxes(measure: Measure) -> dict[str, Box]:
+    """The box of each space. Those with q are widened to what the next larger function needs subtracted."""
+    listed = {"two_leg": measure.two_leg, "three_leg": measure.three_leg, "four_leg": measure.four_leg}
+    found = {"density": Box(), "moment_qq": Box(), "green": measure.green}
+    if measure.estimators == "improved":
+        four, three, two = measure.four_leg, measure.three_leg, measure.two_leg
+        if four:
+            three = _union(three, Box(four.fermionic + four.bosonic, 2 * four.fermionic + four.bosonic - 1))
+            listed["four_leg"] = Box(min(four.fermionic, PLAIN_CORE.fermionic), min(four.bosonic, PLAIN_CORE.bosonic))
+        if three:
+            two = _union(two, Box(0, three.bosonic))
+            found["green"] = _union(found["green"], Box(three.fermionic + three.bosonic + 1))
+        found |= {"green_qd": found["green"], "green_qq": found["green"]}
+        found |= dict(_channels({"two_leg": two, "three_leg": three, "four_leg": four}, "_q"))
+    found |= dict(_channels(listed, ""))
+    return {name: found[name] for name in SPACES if name in found}
+
+
+def _union(box: Box | None, other: Box) -> Box:
+    return Box(max(box.fermionic, other.fermionic), max(box.bosonic, other.bosonic)) if box else other
+
+
+def _channels(functions: dict[str, Box | None], suffix: str) -> Iterator[tuple[str, Box]]:
+    for function, box in functions.items():
+        for channel in ("",) if function == "four_leg" else ("_ph", "_pp"):
+            if box:
+                yield function + channel + suffix, box
+
+
+class Plan:
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+        self.model = basis.rotate(setting.model, setting.rotation)
+        self.shift = np.zeros(self.model.flavors) if setting.shift is None else setting.shift
+        measure = setting.measure
+        self.symmetry = Symmetry(self.model, measure.symmetry if measure else True)
+        self.fock = FockSpace(self.model, self.shift)
+        self.wanted = None
+        if measure and measure.components is not None:
+            # A rotation mixes only flavors that G connects, so the closure is the same in both bases.
+            self.wanted = Symmetry(setting.model, enabled=False).closure(measure.components)
+        self.expansions = {2: self.symmetry.expansion(2)}
+        self.spaces: dict[str, SpacePlan] = {}
+        for name, box in (boxes(measure) if measure else {}).items():
+            space = SPACES[name]
+            if space.legs not in self.expansions:
+                self.expansions[space.legs] = self.symmetry.expansion(space.legs, self.wanted)
+            self.spaces[name] = SpacePlan(space, box, self.symmetry, self.expansions[space.legs][1], self._is_sampled)
+        # Worm class c is classes[c - 1].
+        self.classes: list[tuple[SpacePlan, SampledClass]] = [(s, c) for s in self.spaces.values() for c in s.classes]
+        counts = np.cumsum([1, *(len(space.classes) for space in self.spaces.values())])
+        self.class_ranges = {
+            name: range(*bounds) for name, bounds in zip(self.spaces, itertools.pairwise(counts), strict=True)
+        }
+
+    def _is_sampled(self, space: Space, component: Component) -> bool:
+        if len(space.slots) == 1 and component[0] == component[1]:
+            return False  # it follows from the density matrix
+        return all(self.fock.operator(*operator).nnz for operator in space.operators(component))
+
+    @cached_property
+    def _operators(self) -> dict[Operator, int]:
+        hybridized = [(kind, (flavor,)) for kind in ("d", "d+") for flavor in range(self.model.flavors)]
+        worms = [operator for plan, sampled in self.classes for operator in plan.space.operators(sampled.component)]
+        return {operator: index for index, operator in enumerate(dict.fromkeys(hybridized + worms))}
+
+    @cached_property
+    def eigenbasis(self) -> Eigenbasis:
+        return Eigenbasis(self.fock, list(self._operators))
+
+    @cached_property
+    def flavor_pairs(self) -> Array:
+        """[i, j]: a number from 0 that the pairs of occupations which symmetry makes equal share."""
+        flavors = self.model.flavors
+        images = [flavors * r.flavors[:, None] + r.flavors for r in self.symmetry.relabelings]
+        return np.unique(np.min(images, axis=0), return_inverse=True)[1].reshape(flavors, flavors)
+
+    @cached_property
+    def segment_box(self) -> Box | None:
+        """Where occupations are good quantum numbers, the box of the two-leg function that they give directly."""
+        if self.setting.rotation is not None or not len(self.eigenbasis.space.occupations):
+            return None
+        space = self.spaces.get("two_leg_ph_q") or self.spaces.get("two_leg_ph")
+        return space.box if space else None
+
+    @cached_property
+    def problem(self) -> Problem:
+        green = self.spaces["green"].box.fermionic if self.spaces else 1
+        return Problem(
+            beta=self.model.beta,
+            local=self.eigenbasis.space,
+            hybridization=tabulate(self.model),
+            worms=self._worm_classes(),
+            swaps=_swaps(self.model.flavors),
+            short_time=self._short_time(),
+            green_bins=_grid_points(green),
+            segment_bins=_grid_points(self.segment_box.bosonic if self.segment_box else 1),
+            sample_capacity=SAMPLE_CAPACITY * (4 if self.largest_cube > SAMPLE_CAPACITY else 1),
+        )
+
+    @property
+    def largest_cube(self) -> int:
+        return max((int(np.prod(space.cube_shape)) for space in self.spaces.values()), default=1)
+
+    def _worm_classes(self) -> WormClasses:
+        count, flavors = len(self.classes) + 1, self.model.flavors
+        slot_counts, families = np.zeros(count, dtype=int), np.zeros((count, 2), dtype=int)
+        operators, legs = np.zeros((count, MAX_SLOTS), dtype=int), np.full((count, MAX_SLOTS), -1)
+        twins, green_rows = np.arange(count), np.full(count, -1)
+        green_classes, green_factors = np.zeros(flavors**2, dtype=int), np.zeros(flavors**2)
+        index_of = {(plan.space.name, c.component): index for index, (plan, c) in enumerate(self.classes, 1)}
+        for (name, component), index in index_of.items():
+            slots = SPACES[name].operators(component)
+            slot_counts[index] = len(slots)
+            families[index] = self.class_ranges[name].start, self.class_ranges[name].stop
+            for slot, (kind, slot_flavors) in enumerate(slots):
+                operators[index, slot] = self._operators[kind, slot_flavors]
+                if len(slot_flavors) == 1:
+                    legs[index, slot] = self._operators[kind.replace("q", "d"), slot_flavors]
+            if twin := index_of.get((TWINS.get(name, ""), component)):
+                twins[index], twins[twin] = twin, index
+            if name == "green":
+                green_rows[index] = index - self.class_ranges[name].start
+                first, sign = self.symmetry.classes(2)
+                members = (first == component[0] * flavors + component[1]) & (sign != 0)
+                green_classes[members], green_factors[members] = index, sign[members] / members.sum()
+        segment_rows = self.flavor_pairs if self.segment_box else np.full((flavors, flavors), -1)
+        return WormClasses(
+            slot_counts, operators, legs, families, twins, green_rows, green_classes, green_factors, segment_rows
+        )
+
+    def _short_time(self) -> float:
+        """Half the lifetime of a typical excitation: of adding or removing an electron, bath included."""
+        energies = self.eigenbasis.energies - self.eigenbasis.energies.min()
+        vectors = self.eigenbasis.vectors
+        boltzmann = np.exp(-self.model.beta * energies)
+        total = 0.0
+        for flavor in range(self.model.flavors):
+            d = (vectors.conj().T @ self.fock.operator("d", (flavor,)) @ vectors).tocoo()
+            weights = np.abs(d.data) ** 2 * (boltzmann[d.row] + boltzmann[d.col]) / boltzmann.sum()
+            total += weights @ np.abs(energies[d.row] - energies[d.col])
+        energy = total / self.model.flavors + coupling_strengths(self.model).mean()
+        # Rounded, so that the last digits of an eigenvalue do not steer the chain.
+        return float(f"{0.5 / max(energy, 1 / self.model.beta):.2g}")
+
+
+def _grid_points(frequencies: int) -> int:
+    return 1 << (_POINTS_PER_FREQUENCY * max(frequencies, 1) - 1).bit_length()
+
+
+def _swaps(flavors: int) -> Array:
+    """Involutions of d and d+. The first three are repeated, to be tried as often as all the others together."""
+    operators = np.arange(2 * flavors)
+    orbital = operators % flavors // 2
+    spin_flip, particle_hole = operators ^ 1, (operators + flavors) % (2 * flavors)
+    others = []
+    if flavors > 2:
+        for a in range(flavors // 2):
+            others += [np.where(orbital == a, swap, operators) for swap in (spin_flip, particle_hole)]
+            others += [operators + 2 * (b - a) * ((orbital == a) * 1 - (orbital == b)) for b in range(a)]
+    return np.array([operators, spin_flip, particle_hole] * max(1, len(others) // 3) + others)

@@ -1,0 +1,128 @@
+"""What a run will need of memory, disk and time for its output, and whether it fits."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+
+from ..postproc.errors import InputError
+from .plan import Plan
+from .sampler import BINS, own_bins, transform_cost
+from .transforms import vector_length
+
+_PROGRAM_BYTES = 130e6  # Python, NumPy, SciPy, MPI
+_POSTPROCESSING_BYTES = 150e6
+_BYTES_PER_SAMPLE = 100  # recorded, sorted, and indexed by the transform
+_MAX_CUBE = 1 << 29  # places in it are 32-bit, with two flags
+_SMALLER = "Choose smaller boxes in [measure], or list the `components` that you need"
+
+
+class Needs(NamedTuple):
+    """In bytes."""
+
+    rank: float
+    root: float
+    result: float
+    checkpoint: float
+
+
+def needs(plan: Plan, ranks: int, *, at_least: bool = False) -> Needs:
+    """With `at_least`, a lower bound that is found without building anything as large as a box."""
+    spaces = plan.spaces.values()
+    stored = sum(len(space.stored) * space.box_size for space in spaces)
+    if at_least:
+        vector = 16.0 * sum(space.box_size / len(c.stabilizer) for space in spaces for c in space.classes)
+        working = 0.0
+    else:
+        vector = 16.0 * vector_length(plan)
+        problem, shared = plan.problem, {id(orbits): orbits for space in spaces for orbits in space.orbits}
+        determinants = problem.hybridization.determinant_of.max() + 1
+        products = problem.hybridization.max_order * determinants * problem.local.dimensions.max() ** 2
+        working = sum(orbits.codes.nbytes + orbits.sources.nbytes for orbits in shared.values())
+        working += 2 * problem.local.elements.nbytes + 16 * products + _BYTES_PER_SAMPLE * problem.sample_capacity
+    walker = _PROGRAM_BYTES + working + 16 * 4 * plan.largest_cube + 4 * vector
+    return Needs(
+        rank=walker + vector * len(own_bins(1, ranks)),
+        root=walker + 1.5 * BINS * vector + 4 * stored + _POSTPROCESSING_BYTES,
+        result=0.5 * BINS * vector + 16 * stored,
+        checkpoint=BINS * vector,
+    )
+
+
+def closing_seconds(plan: Plan, ranks: int) -> float:
+    """A generous guess at the time from the last step to the last byte written."""
+    sizes = needs(plan, ranks)
+    reduction = sizes.checkpoint / 500e6 * np.log2(ranks)
+    return float(0.6 + 2e-6 * transform_cost(plan) + reduction + sizes.checkpoint / 150e6 + sizes.result / 15e6)
+
+
+def available_memory() -> float:
+    """On this node, for this job."""
+    limits = [float(psutil.virtual_memory().available)]
+    per_node, per_cpu, cpus = (
+        os.environ.get(f"SLURM_{n}", "") for n in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    if per_node.isdigit() and int(per_node):
+        limits.append(int(per_node) * 2.0**20)
+    elif per_cpu.isdigit() and cpus.isdigit() and int(per_cpu):
+        limits.append(int(per_cpu) * int(cpus) * 2.0**20)
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+        limits.append(float(text))
+    return min(limits)
+
+
+def check_fit(plan: Plan, ranks: int, ranks_on_node: int, output: Path | None) -> None:
+    if plan.largest_cube >= _MAX_CUBE:
+        raise InputError(f"the four-leg box is too large: fermionic + bosonic may be at most 406. {_SMALLER}")
+    available = available_memory()
+    for at_least in (True, False):
+        sizes = needs(plan, ranks, at_least=at_least)
+        total = sizes.root + (ranks_on_node - 1) * sizes.rank
+        if total > available:
+            raise InputError(
+                f"this run needs {'at least' if at_least else 'about'} {readable_size(total)} of memory on the first "
+                f"node, which has {readable_size(available)} for it. {_SMALLER}"
+            )
+    # The new checkpoint is written while the last two are still there.
+    if output and not output.with_name(output.name + ".checkpoint").exists():
+        disk, free = sizes.result + 2 * sizes.checkpoint, psutil.disk_usage(str(output.parent)).free
+        if disk > free:
+            raise InputError(
+                f"{output}: the result and its checkpoints need about {readable_size(disk)}, and the disk has "
+                f"{readable_size(free)} free. Free some space, or choose another output with -o"
+            )
+
+
+def readable_size(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 0.1):.{0 if size >= 1e7 else 1}f} MB"
+
+
+def describe(plan: Plan, ranks: int) -> str:
+    """What `--dry-run` prints."""
+    symmetry, dimensions = plan.symmetry, plan.eigenbasis.dimensions
+    features = [f"{len(symmetry.relabelings)} permutations of flavors"]
+    features += ["SU(2)"] * symmetry.su2 + ["time reversal"] * (symmetry.time_reversal is not None)
+    lines = [
+        f"local Hamiltonian: {len(dimensions)} blocks of at most {dimensions.max()} states",
+        f"symmetry: {', '.join(features)}",
+        *(["basis: rotated, for a better sign"] if plan.setting.rotation is not None else []),
+        f"{'function':16}{'box':>16}{'non-zero':>10}{'sampled':>9}  components sampled",
+    ]
+    for name, space in plan.spaces.items():
+        shown = ["".join(map(str, sampled.component)) for sampled in space.classes[:8]]
+        shown += ["..."] * (len(space.classes) > len(shown))
+        box = " x ".join(map(str, space.box.shape(space.axes)))
+        nonzero = len(plan.expansions[space.space.legs][0].nonzero())
+        lines.append(f"{name:16}{box:>16}{nonzero:>10}{len(space.classes):>9}  {' '.join(shown)}".rstrip())
+    sizes = needs(plan, ranks)
+    lines += [
+        f"worm classes that share the time: {len(plan.classes)}",
+        f"memory per rank: {readable_size(needs(plan, max(ranks, 2)).rank)}; on rank 0: {readable_size(sizes.root)}",
+        f"result file: {readable_size(sizes.result)}; each of two checkpoints: {readable_size(sizes.checkpoint)}",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,141 @@
+"""One rank's part in solving one impurity problem.
+
+Steps form blocks, at whose ends the samples are transformed and the walker is rebuilt from its bare state; only there is
+it saved, so a resumed walker retraces an uninterrupted one. Blocks form chunks, which go to the rank's bins in turn.
+Each chunk is a fixed fraction of the steps so far, so bins are long stretches whenever the run is stopped.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from ..case import RunOptions
+from ..kernels.walker import make_walker
+from ..parallel import World
+from ..postproc.arrays import Array, Records
+from .plan import Plan
+from .tracks import Track
+from .transforms import Transformer, vector_length
+from .tuning import Tuner, move_menus, step_cost
+
+BINS = 32
+_BATCH_SECONDS = 0.03
+_MAX_OVERSHOOT = 8  # a chunk is at most the steps so far over this
+
+
+def own_bins(rank: int, size: int) -> range:
+    return range(rank % BINS, BINS, min(size, BINS))
+
+
+def transform_cost(plan: Plan) -> float:
+    """Rough microseconds for the end of a block."""
+    cubes = sum(len(s.classes) * (60 + 0.15 * np.prod(s.cube_shape)) for s in plan.spaces.values())
+    return float(1000 + cubes + 0.05 * vector_length(plan))
+
+
+class Sampler:
+    def __init__(self, plan: Plan, options: RunOptions, world: World, track: Track, tuning: Records | None = None):
+        self.plan, self.track, self._world = plan, track, world
+        self.tuner = Tuner(plan, options, tuning)
+        # Rank 0 holds all bins; another rank only what it has added to its own since they were last collected.
+        self.bins = np.zeros((BINS if world.is_root else 0, vector_length(plan)), dtype=complex)
+        self._additions: dict[int, Array] = {}
+        self._generator = track.generator()
+        self._walker = make_walker(plan.problem, self._generator)
+        self._walker.set_menus(move_menus(plan, options.moves))
+        self._transformer = Transformer(plan, self._walker)
+        self._is_warm = len(track.configuration) > 0 and self._walker.restore(track.configuration)
+        self._own_bins = own_bins(world.rank, world.size)
+        self._transform_steps = transform_cost(plan) / step_cost(plan)
+        self._longest_block = int(max(1e6 / step_cost(plan), 25 * self._transform_steps))
+        self.shortest_chunk = int(max(200 / step_cost(plan), self._transform_steps / 16, 100))
+        self._block_steps, self._batch_steps, self._cpu_mark = 0, 200, time.process_time()
+        self.steps_per_second = 0.0
+
+    @property
+    def steps(self) -> int:
+        return self.track.steps + self._block_steps
+
+    def tune(self) -> None:
+        started = time.perf_counter()
+        self.tuner.run_round(self._walker, self._world)
+        self.steps_per_second = self.tuner.round_steps / (time.perf_counter() - started)
+        self._is_warm = True
+        self._save_walker()
+
+    def freeze(self) -> None:
+        """Fix the tuned values for good. A walker that joins a resumed run warms up first."""
+        self.tuner.frozen = True
+        self._walker.weights[:], self._walker.decays[:] = self.tuner.weights, 1
+        self._walker.set_intervals(*self.tuner.intervals())
+        if not self._is_warm:
+            self._walker.explore(max(self.tuner.warmup_steps, self.tuner.round_steps))
+            self._is_warm = True
+            self._save_walker()
+        self._transformer.discard()
+
+    def fit_chunks_to(self, seconds: float) -> None:
+        """In a run by time: chunks long enough to dwarf their transforms, if each bin still gets several."""
+        expected = self.steps_per_second * seconds / (6 * len(self._own_bins))
+        self.shortest_chunk = int(max(self.shortest_chunk, min(expected, 5 * self._transform_steps)))
+
+    def sample(self) -> None:
+        """Take steps for a moment."""
+        track = self.track
+        if track.steps >= track.chunk_end:
+            track.chunk += track.chunk_end > 0
+            growth = track.steps // max(len(self._own_bins), _MAX_OVERSHOOT)
+            track.chunk_end = track.steps + max(self.shortest_chunk, growth)
+        left = min(track.chunk_end - track.steps, self._longest_block) - self._block_steps
+        started = time.perf_counter()
+        done = self._walker.sample(min(left, self._batch_steps))
+        rate = done / max(time.perf_counter() - started, 1e-6)
+        self._batch_steps = int(np.clip(_BATCH_SECONDS * rate, 10, 4 * self._batch_steps))
+        self._block_steps += done
+        if done == left:
+            self.end_block()
+        elif self._walker.is_full:
+            self._transformer.drain_samples()
+
+    def end_block(self) -> None:
+        if not self._block_steps:
+            return
+        index = self._own_bins[self.track.chunk % len(self._own_bins)]
+        sums = self._transformer.finish_block()
+        if self._world.is_root:
+            self.bins[index] += sums
+        elif index in self._additions:
+            self._additions[index] += sums
+        else:
+            self._additions[index] = sums
+        self.track.steps, self._block_steps = self.steps, 0
+        self._save_walker()
+
+    def collect_bins(self) -> None:
+        """Move all finished blocks to rank 0."""
+        for index in range(BINS if self._world.size > 1 else 0):
+            sums = self.bins[index] if self._world.is_root else self._additions.pop(index, None)
+            self._world.sum(np.zeros(self.bins.shape[1], dtype=complex) if sums is None else sums)
+
+    def track_for_next_problem(self) -> Track:
+        """Worm classes are numbered anew in each problem, so only a configuration without a worm is passed on."""
+        self._walker.restore(self.track.configuration)
+        self._generator.state = self.track.generator().state
+        for _ in range(10_000):
+            if self._walker.state()[0] == 0:
+                break
+            self._walker.explore(10)
+        self._save_walker()
+        state = self.track.configuration
+        return replace(self.track, configuration=state[: 0 if state[0] else None], steps=0, chunk=0, chunk_end=0)
+
+    def _save_walker(self) -> None:
+        self.track.configuration = self._walker.state()
+        self._walker.restore(self.track.configuration)
+        self.track.random_state = self._generator.state["state"]["state"]
+        now = time.process_time()
+        self.track.cpu_seconds += now - self._cpu_mark
+        self._cpu_mark = now

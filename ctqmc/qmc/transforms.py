@@ -1,0 +1,104 @@
+"""From what a walker has recorded to Fourier sums, as one vector that adds up over blocks, bins and ranks."""
+
+from __future__ import annotations
+
+from math import factorial
+
+import finufft
+import numpy as np
+
+from ..kernels.problem import TAYLOR_TERMS, TOTALS
+from ..kernels.walker import Walker
+from ..postproc.arrays import Array
+from .orbits import SpacePlan
+from .plan import Plan
+
+# By dimension. The error is this fraction of the signal at frequencies far outside the cube.
+_TOLERANCES = {1: 1e-8, 2: 1e-6, 3: 1e-5}
+# Past this size, a finer spreading kernel costs less than the FFT of a grid twice as fine.
+_LARGE_CUBE = 300_000
+# Sums are rounded to multiples of this, far below the noise of a single sample. Adding them is then exact, so a result
+# depends neither on when checkpoints were taken nor on the order in which MPI reduces.
+_QUANTUM = 2.0**-18
+
+
+def sections(plan: Plan) -> dict[str, slice]:
+    """The parts of the vector."""
+    lengths = {
+        "totals": len(TOTALS),
+        "visits": len(plan.classes) + 1,
+        "density_matrix": int((plan.eigenbasis.dimensions**2).sum()),
+        "segments": (int(plan.flavor_pairs.max()) + 1) * (2 * plan.segment_box.bosonic + 1) if plan.segment_box else 0,
+        **{name: int(space.starts[-1]) for name, space in plan.spaces.items()},
+    }
+    stops = np.cumsum(list(lengths.values())).tolist()
+    return {name: slice(stop - lengths[name], stop) for name, stop in zip(lengths, stops, strict=True)}
+
+
+def vector_length(plan: Plan) -> int:
+    return max(section.stop for section in sections(plan).values())
+
+
+def histogram_transform(moments: Array, frequencies: Array) -> Array:
+    """Sum of weight e^{i w t} from moments [..., grid point, power] on [0, beta], with w in units of pi / beta."""
+    points = moments.shape[-2] - 1
+    sums = np.fft.ifft(moments, 2 * points, axis=-2, norm="forward")[..., frequencies % (2 * points), :]
+    powers = np.arange(TAYLOR_TERMS)
+    series = (1j * np.pi * frequencies[:, None] / points) ** powers / [factorial(power) for power in powers]
+    return np.asarray((sums * series).sum(axis=-1))
+
+
+class Transformer:
+    def __init__(self, plan: Plan, walker: Walker) -> None:
+        self._plan, self._walker = plan, walker
+        self._sections = sections(plan)
+        self._vector = np.zeros(vector_length(plan), dtype=complex)
+        self._nuffts: dict[tuple[int, ...], finufft.Plan] = {}
+
+    def drain_samples(self) -> None:
+        starts, angles, strengths = self._walker.take_samples()
+        for name, space in self._plan.spaces.items():
+            for member, index in enumerate(self._plan.class_ranges[name]):
+                samples = slice(starts[index], starts[index + 1])
+                if samples.stop > samples.start:
+                    self._add(space, member, self._cube(space.cube_shape, angles[:, samples], strengths[samples]))
+
+    def finish_block(self) -> Array:
+        """The sums since the last call."""
+        walker, vector = self._walker, self._vector
+        self.drain_samples()
+        if green := self._plan.spaces.get("green"):
+            for member, cube in enumerate(histogram_transform(walker.green, 2 * green.box.indices("n") + 1)):
+                self._add(green, member, cube)
+        if box := self._plan.segment_box:
+            m = box.indices("m")
+            # Undo the two derivatives that turned steps into points; time is in units of beta.
+            segments = histogram_transform(walker.segments, 2 * m) / (2 * np.pi * np.where(m, m, 1)) ** 2
+            segments[:, box.bosonic] = walker.static_segments
+            vector[self._sections["segments"]] = segments.ravel()
+        for name in ("totals", "visits", "density_matrix"):
+            vector[self._sections[name]] = getattr(walker, name)
+        result = np.rint(vector.view(float) / _QUANTUM).view(complex) * _QUANTUM
+        self.discard()
+        return result
+
+    def discard(self) -> None:
+        walker = self._walker
+        walker.take_samples()
+        tallies = (walker.totals, walker.visits, walker.density_matrix, walker.green, walker.segments)
+        for array in (*tallies, walker.static_segments, self._vector):
+            array[...] = 0
+
+    def _add(self, space: SpacePlan, member: int, cube: Array) -> None:
+        entries = self._vector[self._sections[space.space.name]]
+        entries[space.starts[member] : space.starts[member + 1]] += space.orbits[member].average(cube)
+
+    def _cube(self, shape: tuple[int, ...], angles: Array, strengths: Array) -> Array:
+        if not shape:
+            return np.asarray(strengths.sum(keepdims=True))
+        if shape not in self._nuffts:
+            fineness = 1.25 if np.prod(shape) > _LARGE_CUBE else 2.0
+            options = {"eps": _TOLERANCES[len(shape)], "isign": 1, "nthreads": 1, "upsampfac": fineness}
+            self._nuffts[shape] = finufft.Plan(1, shape, **options)
+        self._nuffts[shape].setpts(*angles[: len(shape)])
+        return np.asarray(self._nuffts[shape].execute(strengths))

@@ -1,0 +1,190 @@
+"""Warm-up, and the choice of worm weights and measuring intervals. All ranks hold the same tuner.
+
+A search first lowers the weight of whichever class the walker is in, until it has seen them all. Rounds at fixed weights
+then measure the volume of each class, and from the volumes follows the share of time that each one gets. Nothing here
+reads a clock, so a run by steps repeats exactly.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..case import RunOptions
+from ..kernels.problem import MENU_LENGTH, MOVES
+from ..kernels.walker import Walker
+from ..parallel import World
+from ..postproc.arrays import Array, Records
+from .plan import Plan
+
+# Move: how often it is tried in the partition-function space, and in a worm space.
+_MOVE_FREQUENCIES = {
+    "pair": (36, 24),
+    "any_pair": (3, 2),
+    "two_pairs": (4, 3),
+    "shift": (8, 6),
+    "worm": (48, 20),
+    "worm_shift": (0, 26),
+    "worm_change": (0, 7),
+    "worm_replace": (0, 11),
+}
+_NEED_A_BATH = ("pair", "any_pair", "two_pairs", "shift", "worm_replace")
+# Space: its share of the time. The spaces of the vertex, which have none here, pool theirs.
+_SHARES = {
+    "density": 0.02,
+    "moment_qq": 0.005,
+    "green": 0.02,
+    "green_qd": 0.01,
+    "green_qq": 0.06,
+    "two_leg_ph": 0.04,
+    "two_leg_pp": 0.015,
+    "three_leg_ph": 0.03,
+    "three_leg_pp": 0.015,
+    "four_leg": 0.03,
+}
+_PARTITION_SHARE, _VERTEX_SHARE = 0.22, 0.55
+# How often each function's variance enters that of F. R counts less, since most of it is dropped.
+_VERTEX_TERMS = {"two_leg_ph_q": 4, "two_leg_pp_q": 2, "three_leg_ph_q": 4, "three_leg_pp_q": 2, "four_leg_q": 0.3}
+_EVEN_FRACTION = 0.3  # of a pool is shared out evenly, so that small components get error bars too
+# A class that stays unvisited at this weight is smaller than 1e-8 over the number of measurements.
+MAX_LOG_WEIGHT = float(np.log(1e8))
+_SEARCH_GAIN = 4.0  # by which an unvisited class's log weight rises in one round
+_MAX_SEARCH_ROUNDS, _MAX_REFINING_ROUNDS = 12, 24
+_WARMUP_STEPS_PER_OPERATOR = 4000
+
+
+def step_cost(plan: Plan) -> float:
+    """Rough microseconds for a step. Only lengths of rounds and blocks depend on it."""
+    local = plan.problem.local
+    return float((0.2 + local.dimensions.max() ** 3 / 8000) * (3 if np.iscomplexobj(local.elements) else 1))
+
+
+def move_menus(plan: Plan, factors: dict[str, float]) -> Array:
+    problem = plan.problem
+    frequencies = {move: np.array(pair, dtype=float) for move, pair in _MOVE_FREQUENCIES.items()}
+    # A swap follows the path from every block, and both global moves recompute all.
+    frequencies["swap"] = np.full(2, min(1.0, 60 * step_cost(plan) / len(problem.local.dimensions)) / 2)
+    frequencies["rotate"] = np.full(2, 0.05)
+    if len(problem.local.occupations):
+        frequencies["two_pairs"] /= 4
+    if problem.hybridization.determinant_of.max() < 0:
+        frequencies |= dict.fromkeys(_NEED_A_BATH, np.zeros(2))
+        frequencies["swap"] *= 10
+    if not plan.classes:
+        frequencies["worm"] *= 0
+    wanted = np.transpose([frequencies[move] * factors.get(move, 1.0) for move in MOVES])
+    wanted[wanted.sum(axis=1) == 0, MOVES.index("rotate")] = 1
+    counts = np.ceil(MENU_LENGTH * wanted / wanted.sum(axis=1, keepdims=True)).astype(int)
+    counts[[0, 1], counts.argmax(axis=1)] += MENU_LENGTH - counts.sum(axis=1)
+    return np.asarray(counts)
+
+
+def time_shares(plan: Plan, volumes: Array, factors: dict[str, float]) -> Array:
+    """A sample of a class has a variance of volume^2. The sum of variances is least for shares in proportion to it."""
+    terms = np.array([1, *(c.multiplicity * _VERTEX_TERMS.get(s.space.name, 1) for s, c in plan.classes)])
+    importance = volumes * np.sqrt(terms)
+    vertex = [index for name, classes in plan.class_ranges.items() if name in _VERTEX_TERMS for index in classes]
+    pools = [(vertex, _VERTEX_SHARE), *((list(r), _SHARES[n]) for n, r in plan.class_ranges.items() if n in _SHARES)]
+    shares = np.zeros(len(volumes))
+    for members, share in pools:
+        if members:
+            uneven = importance[members] / importance[members].sum()
+            shares[members] = share * (_EVEN_FRACTION / len(members) + (1 - _EVEN_FRACTION) * uneven)
+    if not vertex and any(len(space.axes) > 1 or space.axes == "m" for space in plan.spaces.values()):
+        shares *= (1 - _PARTITION_SHARE) / shares.sum()
+    shares[0] = _PARTITION_SHARE * factors.get("partition", 1.0)
+    for name, classes in plan.class_ranges.items():
+        shares[classes] *= factors.get(name, 1.0)
+    return np.asarray(shares / shares.sum())
+
+
+class Tuner:
+    def __init__(self, plan: Plan, options: RunOptions, records: Records | None = None) -> None:
+        self._plan, self._options = plan, options
+        count = len(plan.classes) + 1
+        self.round_steps = int(max(1000, min(max(100_000, 2000 * count), 500_000 / step_cost(plan))))
+        slots = np.array([0, *(len(space.space.slots) for space, _ in plan.classes)])
+        self.log_weights = -np.log(count) * (slots > 0) - 0.5 * slots * np.log(1 + plan.model.beta)
+        self.hits, self.exposure = np.zeros(count), np.zeros(count)
+        self.tries = np.zeros((2, len(MOVES), 2))
+        self.search_rounds = self.refining_rounds = self.steps = 0
+        self.searching, self.settled, self.frozen = True, False, False
+        self.operators = 0.0  # in a typical configuration
+        if records is not None:
+            vars(self).update(records)
+
+    def records(self) -> Records:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def start_from(self, earlier: Tuner) -> None:
+        """Take over the weights of a problem with the same classes, such as the last DMFT iteration."""
+        if [*earlier._plan.class_ranges.items()] == [*self._plan.class_ranges.items()]:
+            self.log_weights, self.searching, self.refining_rounds = earlier.log_weights.copy(), False, 2
+
+    @property
+    def weights(self) -> Array:
+        return np.asarray(np.exp(self.log_weights))
+
+    @property
+    def capped(self) -> Array:
+        return np.asarray(self.log_weights >= MAX_LOG_WEIGHT)
+
+    @property
+    def warmup_steps(self) -> int:
+        given = self._options.warmup_steps
+        return int(_WARMUP_STEPS_PER_OPERATOR * (1 + self.operators)) if given is None else given
+
+    @property
+    def is_ready(self) -> bool:
+        return bool(self.settled and self.steps >= self.warmup_steps)
+
+    def intervals(self) -> tuple[int, int]:
+        """Measure about as often as the worm moves, and the partition function once it is mostly renewed."""
+        rates = self.tries[..., 1] / np.maximum(self.tries.sum(axis=(1, 2)), 1)[:, None]
+        worm_rate = rates[1, MOVES.index("worm") :].sum()
+        interval = self._options.measure_interval or round(1 / max(worm_rate * step_cost(self._plan) / 0.2, 0.02))
+        interval = max(interval, 1)
+        renewal = (2 + self.operators) / max(rates[0, : MOVES.index("rotate")].sum(), 0.02)
+        # Without a bath these estimators cost next to nothing.
+        return interval, max(1, round(0.5 * renewal / interval)) if self.operators else 1
+
+    def run_round(self, walker: Walker, world: World) -> None:
+        count = len(self.log_weights)
+        shares = np.append(_PARTITION_SHARE, np.full(count - 1, (1 - _PARTITION_SHARE) / max(count - 1, 1)))
+        walker.decays[:] = np.exp(-_SEARCH_GAIN / self.round_steps / shares) if self.searching else 1
+        walker.weights[:] = self.weights
+        walker.visits[:] = walker.tries[:] = 0
+        operators = []
+        for _ in range(20):
+            walker.explore(self.round_steps // 20)
+            walker.weights[:] = np.clip(walker.weights / walker.weights[0], 1e-200, np.exp(MAX_LOG_WEIGHT + 1))
+            operators.append(np.count_nonzero(walker.state()[6::3] < 0))
+        found = np.concatenate([walker.visits, np.log(walker.weights), walker.tries.ravel(), [np.mean(operators)]])
+        world.sum(found)
+        visits, log_weights, tries, operator_sum = np.split(world.broadcast(found), [count, 2 * count, -1])
+        self.steps += self.round_steps
+        self.operators = 0.5 * (self.operators + float(operator_sum[0]) / world.size)
+        self.tries = 0.7 * self.tries + tries.reshape(self.tries.shape)
+        if self.searching:
+            self._end_search_round(visits, log_weights / world.size)
+        else:
+            self._refine(visits)
+
+    def _end_search_round(self, visits: Array, log_weights: Array) -> None:
+        drift = np.abs(np.median(log_weights[1:] - self.log_weights[1:])) if len(visits) > 1 else 0
+        self.log_weights = np.minimum(log_weights, MAX_LOG_WEIGHT)
+        self.search_rounds += 1
+        all_seen = ((visits > 0) | self.capped).all() and drift < 0.5 * _SEARCH_GAIN
+        self.searching = not all_seen and self.search_rounds < _MAX_SEARCH_ROUNDS
+
+    def _refine(self, visits: Array) -> None:
+        # Early rounds, with the walker still cold, fade out.
+        self.hits = 0.8 * self.hits + visits
+        self.exposure = 0.8 * self.exposure + self.weights * max(visits[0], 1)
+        volumes = np.maximum(self.hits, 1) / self.exposure
+        shares = time_shares(self._plan, volumes, self._options.worm_shares)
+        change = np.clip(np.log(shares / shares[0] / volumes) - self.log_weights, -_SEARCH_GAIN, 0.5 * _SEARCH_GAIN)
+        change[0] = 0
+        self.log_weights = np.minimum(self.log_weights + change, MAX_LOG_WEIGHT)
+        self.refining_rounds += 1
+        steady = np.quantile(np.abs(change[~self.capped]), 0.9) < 0.15 and ((self.hits > 0) | self.capped).all()
+        self.settled = bool((steady and self.refining_rounds >= 4) or self.refining_rounds >= _MAX_REFINING_ROUNDS)
