@@ -32,7 +32,7 @@ class BruteForce:
         ]
 
     def transform(self, timed, last):
-        """Int <T O_1(t_1) ... last(0)> for timed = [(O, its frequency in units of pi / beta)]. Odd ones are fermions."""
+        """Int <T O_1(t_1) ... last(0)> for timed = [(O, its frequency in units of pi / beta), ...]."""
         total, one = 0, np.eye(len(self.h))
         for order in permutations(range(len(timed))):
             blocks = [[0 * one] * (len(timed) + 1) for _ in range(len(timed) + 1)]

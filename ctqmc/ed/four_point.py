@@ -4,9 +4,9 @@ In the notation of `lehmann`, a chain of states a, b, c, d gives -f[x_a, x_b, x_
 come close. The 24 cyclic orders fall into six ways to cut the operators into a first pair, which leads from a to c,
 and a second, which leads back. The state inside a pair is summed by a matrix product, and a is always thermal.
 
-Where the first pair carries a frequency w != 0, the term of a is rho_a / ((x_a - x_b) (x_a - x_c) (x_a - x_d)). At w = 0,
-the terms of a and c together are the divided difference of f(x) / ((x - x_b) (x - x_d)), which the product rule gives
-without cancellation. It is booked on the lower of the two states.
+Where the first pair carries a frequency w != 0, the term of a is rho_a / ((x_a - x_b) (x_a - x_c) (x_a - x_d)).
+At w = 0, the terms of a and c together are the divided difference of f(x) / ((x - x_b) (x - x_d)), which the product
+rule gives without cancellation. It is booked on the lower of the two states.
 """
 
 from __future__ import annotations

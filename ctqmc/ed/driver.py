@@ -1,0 +1,103 @@
+"""From a case to a result by exact diagonalization, with the DMFT loop if the case has a lattice."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..case import Case, model_records, read_case
+from ..model import Model
+from ..output import check_output
+from ..parallel import World
+from ..postproc import Result, result_file
+from ..postproc.arrays import Records
+from ..postproc.errors import InputError
+from .fit import BathFit, fit_bath
+from .fock import MAX_MODES
+from .solver import check_size, solve
+
+# A fitted bath fills the model up to this many spin-orbitals, with at most `USUAL_BATH_LEVELS` for each flavor.
+USUAL_MODES = 12
+USUAL_BATH_LEVELS = 4
+POOR_FIT = 0.02
+
+
+def run(
+    case: Case | str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    world: World | None = None,
+    log: Callable[[str], None] | None = None,
+) -> Result:
+    """Solve a case, given as a file or as a mapping with the same keys, and save it if `output` is given.
+
+    With a `world`, the call is collective and every rank gets the result. `log` is told of DMFT's progress on rank 0.
+    """
+    world = world or World()
+    parsed = world.on_root(lambda: case if isinstance(case, Case) else read_case(case))
+    if output is not None:
+        world.on_root(lambda: check_output(output, overwrite=overwrite))
+    records: Records = {"case": parsed.text, "solver": "ed"}
+    try:
+        if parsed.lattice is None:
+            model = parsed.model()
+        else:
+            model, dmft_records = _dmft(parsed, world, log if log and world.is_root else lambda line: None)
+            records |= dmft_records
+        correlators = solve(model, parsed.measure, world=world)
+    except InputError as error:
+        raise InputError(f"{parsed.path}: {error}" if parsed.path else str(error)) from None
+    correlators = replace(correlators, records=records | {"model": model_records(model)})
+    if output is not None:
+        world.on_root(lambda: result_file.save(correlators, output))
+    return Result(correlators)
+
+
+def _bath_levels(case: Case) -> int:
+    flavors = len(case.levels)
+    levels = case.dmft.bath_levels or max(1, min(USUAL_BATH_LEVELS, USUAL_MODES // flavors - 1))
+    if flavors * (levels + 1) > MAX_MODES:
+        most = MAX_MODES // flavors - 1
+        raise InputError(
+            f"{flavors // 2} orbitals with {levels} bath levels each have {flavors * (levels + 1)} spin-orbitals, and "
+            f"exact diagonalization takes at most {MAX_MODES}: "
+            + (f"set [dmft] bath_levels = {most}, or " if most > 0 else "")
+            + "use 'ctqmc run'"
+        )
+    return levels
+
+
+def _dmft(case: Case, world: World, log: Callable[[str], None]) -> tuple[Model, Records]:
+    """The last impurity problem with its fitted bath, and the records of the loop. Rank 0 keeps the loop."""
+    from ..dmft import DmftLoop
+
+    levels = _bath_levels(case)
+    one_particle = replace(case.measure, two_leg=None, three_leg=None, four_leg=None, components=None)
+    loop: DmftLoop | None = None
+    fit: BathFit | None = None
+
+    def advance(solved: tuple[Result, Model] | None) -> tuple[Model, Records | None]:
+        nonlocal loop, fit
+        loop = loop or DmftLoop(case)
+        if solved is not None and fit is not None:
+            log(f"{loop.update(*solved)}, bath misfit {fit.misfit:.1e}")
+        target = loop.final_model() if loop.finished else loop.model()
+        fit = fit_bath(target.bath, case.beta, levels, fit)
+        model = replace(target, bath=fit.bath)
+        if solved is None:
+            check_size(model, case.measure, world.size)
+        if not loop.finished:
+            return model, None
+        if fit.misfit > POOR_FIT:
+            log(f"warning: the fitted bath misses the lattice's hybridization by {fit.misfit:.0%}; raise bath_levels")
+        return model, {"dmft": loop.records(), "bath_fit": {"levels": levels, "misfit": fit.misfit}}
+
+    model, records = world.on_root(partial(advance, None))
+    while records is None:
+        result = Result(solve(model, one_particle, world=world))
+        model, records = world.on_root(partial(advance, (result, model)))
+    return model, records
