@@ -87,7 +87,7 @@ def _checked_frequencies(beta: float, nu: Array, values: Array, blame: Blame) ->
         raise blame(
             point,
             f"nu = {nu[point]:.6g}, where beta = {beta:g} needs {expected[point]:.6g}. "
-            + (hint or "List every nu = (2n + 1) pi / beta from n = 0 on"),
+            + (hint or "The first column must list every nu = (2n + 1) pi / beta from n = 0 on"),
         )
     if len(nu) - negative < MIN_POINTS:
         raise blame(None, f"the table needs at least {MIN_POINTS} positive frequencies")

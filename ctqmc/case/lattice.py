@@ -42,9 +42,9 @@ def read_lattice(section: Section, orbitals: int, beta: float) -> Lattice:
     if kind == "file":
         file = TextFile(section.file("file"))
         if not is_hr_file(file):
+            k_points, values = read_hk(file, orbitals)
             if "k_points" in section:
                 raise section.error("k_points", "has no effect on an H(k) file, which brings its own. Remove it")
-            k_points, values = read_hk(file, orbitals)
             return lattice_through(orbitals, tolerance, k_points, _spin_fastest(section, values, orbitals, "slow"))
         vectors, hoppings = read_hr(file, orbitals)
     elif kind == "hoppings":

@@ -12,7 +12,7 @@ from ..model import Model
 from ..postproc.arrays import Array, Records
 from ..postproc.errors import InputError
 from .embedding import Embedding
-from .mixing import anderson_coefficients
+from .mixing import Norm, anderson_coefficients
 from .pattern import hermitian_parts
 
 if TYPE_CHECKING:
@@ -59,25 +59,12 @@ class DmftLoop:
         self._embedding = Embedding(case, case.lattice)
         self._frequencies = self._embedding.frequencies
         self._scale = case.lattice.bandwidth + float(np.abs(case.interaction).max()) + np.pi / case.beta
-        self._weights = self._norm_weights()
         self.iterations: list[Iteration] = []
         if records is None:
             self._sigma, self.mu = self._embedding.first_guess()
         else:
             self._restore(records)
         self._model = self._embedding.impurity(self._sigma, self.mu)
-
-    def _norm_weights(self) -> Array:
-        """Weights as 1/nu, up to the energy scale: higher frequencies hardly reach the bath and are noisier."""
-        nu = self._frequencies.nu[: self._frequencies.dense]
-        weights = 1 / nu[: max(2, np.searchsorted(nu, self._scale / 2))]
-        return np.asarray(weights / np.linalg.norm(weights) / np.sqrt(self._case.flavors))[:, None, None]
-
-    def _vector(self, sigma: Array) -> Array:
-        return np.asarray(self._weights * sigma[: len(self._weights)], dtype=complex).ravel().view(float)
-
-    def _size(self, sigma: Array) -> float:
-        return float(np.linalg.norm(self._vector(sigma)))
 
     def model(self) -> Model:
         """The impurity to solve next."""
@@ -137,8 +124,9 @@ class DmftLoop:
             green[:, i, j], green_error[:, i, j] = estimate.value, estimate.error
         densities = [result.density(flavor) for flavor in range(self._case.flavors)]
         hybridization = self._model.bath.delta_iw(indices)
-        noise = self._size(sigma_error)
-        following = self._mixed(sigma, noise)
+        norm = Norm(self._frequencies.nu, green, self._scale)
+        noise = norm(sigma_error)
+        following = self._mixed(sigma, sigma_error, norm)
         self.iterations.append(
             Iteration(
                 mu=self.mu,
@@ -150,9 +138,9 @@ class DmftLoop:
                 green_error=green_error,
                 density=np.real([density.value for density in densities]),
                 density_error=np.real([density.error for density in densities]),
-                residual=self._size(sigma - self._sigma),
+                residual=norm(sigma - self._sigma),
                 noise=noise,
-                step=self._size(following - self._sigma),
+                step=norm(following - self._sigma),
                 effort=self.effort,
                 bath_misfit=float(np.abs(solved.bath.delta_iw(indices) - hybridization).max()) if solved else 0.0,
             )
@@ -185,15 +173,15 @@ class DmftLoop:
             )
         return pattern.project(sigma), error
 
-    def _mixed(self, sigma: Array, noise: float) -> Array:
+    def _mixed(self, sigma: Array, sigma_error: Array, norm: Norm) -> Array:
         options = self._case.dmft
         past = self.iterations[max(0, len(self.iterations) - options.history) :]
         inputs = np.array([*(iteration.sigma_in for iteration in past), self._sigma])
         residuals = np.array([*(iteration.sigma for iteration in past), sigma]) - inputs
-        noises = np.array([*(iteration.noise for iteration in past), noise])
+        noises = np.array([*(norm(iteration.sigma_error) for iteration in past), norm(sigma_error)])
         proposals = inputs + options.mixing * residuals
-        vectors = np.array([self._vector(residual) for residual in residuals])
-        nu = self._frequencies.nu[: len(self._weights)]
+        vectors = np.array([norm.vector(residual) for residual in residuals])
+        nu = norm.nu
         # An extrapolation that leaves the causal functions is tried again without the oldest iteration.
         for oldest in range(len(inputs)):
             mixed = np.tensordot(anderson_coefficients(vectors[oldest:], noises[oldest:]), proposals[oldest:], axes=1)

@@ -8,6 +8,26 @@ from ..postproc.arrays import Array
 NONLINEARITY = 0.01
 
 
+class Norm:
+    """The size of a change of the self-energy: a root mean square over the flavors and the low frequencies.
+
+    Weights fall as 1/nu and end at half the energy scale, since higher frequencies hardly reach the bath. They also
+    fall where G is small: there, as in a Mott insulator, Sigma is huge and noisy but its changes do not matter.
+    """
+
+    def __init__(self, nu: Array, green: Array, scale: float) -> None:
+        self.nu = nu[: min(len(green), max(2, int(np.searchsorted(nu, scale / 2))))]
+        decay = 1 / self.nu / np.linalg.norm(1 / self.nu) / np.sqrt(green.shape[1])
+        reach = np.minimum(1, scale * np.linalg.norm(green[: len(self.nu)], axis=2))
+        self._weights = decay[:, None, None] * reach[:, :, None] * reach[:, None, :]
+
+    def vector(self, sigma: Array) -> Array:
+        return np.asarray(self._weights * sigma[: len(self.nu)], dtype=complex).ravel().view(float)
+
+    def __call__(self, sigma: Array) -> float:
+        return float(np.linalg.norm(self.vector(sigma)))
+
+
 def anderson_coefficients(residuals: Array, noises: Array) -> Array:
     """The c with Sum c = 1 that minimise |Sum c_i r_i|^2 + Sum c_i^2 noise_i^2, for real vectors r_i as rows.
 
