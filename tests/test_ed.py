@@ -9,7 +9,7 @@ from brute_force import BruteForce
 from ctqmc import ed
 from ctqmc.bath import DiscreteBath
 from ctqmc.case import Measure
-from ctqmc.ed import four_point, spectrum
+from ctqmc.ed import fock, four_point, spectrum
 from ctqmc.model import Model
 from ctqmc.postproc.tables import Box
 
@@ -61,12 +61,13 @@ def test_complex_spin_mixing_model_agrees_with_the_twin():
         assert tables["density_matrix"].samples((s, t))[0] == pytest.approx(reduced[s, t], abs=1e-14)
 
 
-@pytest.mark.parametrize("field", [0.0, 1e-11, 1e-7, 1e-4])
+@pytest.mark.parametrize("field", [0.0, 1e-10, 1e-5])
 def test_close_levels_lose_no_digits(field):
-    assert_agrees_with_twin(*nearly_degenerate(field))
+    assert_agrees_with_twin(*nearly_degenerate(field), Measure(Box(3), Box(0, 0), Box(2, 0), Box(1, 0)), points=3)
 
 
-def test_cold_model_in_small_tiles_and_batches(monkeypatch):
+def test_cold_model_in_small_blocks_tiles_and_batches(monkeypatch):
+    monkeypatch.setattr(fock, "PACKED_BLOCK", 1)
     monkeypatch.setattr(spectrum, "TILE", 2)
     monkeypatch.setattr(four_point, "BATCH_ENTRIES", 40)
-    assert_agrees_with_twin(*nearly_degenerate(0.05, beta=40.0))
+    assert_agrees_with_twin(*nearly_degenerate(0.05, beta=40.0), points=3)

@@ -16,7 +16,8 @@ from scipy.sparse.csgraph import connected_components
 from ..bath import Bath, DiscreteBath
 from ..postproc.arrays import Array, fermionic
 
-FIT_FREQUENCIES = 256
+# The first 256 frequencies in runs that grow longer. The fit sees the middle of each run, weighted by its length.
+RUN_STARTS = np.unique(np.geomspace(1, 257, 48).astype(int)) - 1
 # What breaks a symmetry by less than this share of the hybridization is taken for rounding.
 SYMMETRY_TOLERANCE = 1e-9
 # Products of normalised matrices magnify that rounding.
@@ -25,6 +26,8 @@ PRODUCT_TOLERANCE = 1e-5
 STARTS = ((1.0, 0.0), (0.4, 0.0), (1.0, 0.5), (1.0, -0.5))
 # A new start replaces the bath of the last iteration only if it is clearly better, or DMFT would hop between minima.
 CLEARLY_BETTER = 0.7
+# Once the misfit changes by less than this share, the target has hardly moved, and new starts would find nothing new.
+SETTLED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class BathFit:
 
 def fit_bath(target: Bath, beta: float, copies: int, previous: BathFit | None = None) -> BathFit:
     """The best bath of `copies` levels per flavor, by least squares on the Matsubara axis with weight 1 / nu."""
-    n = np.arange(FIT_FREQUENCIES)
+    n = (RUN_STARTS[:-1] + RUN_STARTS[1:] - 1) // 2
     delta = np.asarray(target.delta_iw(n), dtype=complex)
     flavors = delta.shape[1]
     if not delta.any():
@@ -44,8 +47,9 @@ def fit_bath(target: Bath, beta: float, copies: int, previous: BathFit | None = 
         return BathFit(empty, 0.0, np.zeros((2, copies, flavors, flavors)))
     problem = _Problem(delta, fermionic(n, beta), copies)
     best = problem.minimise(problem.start(*STARTS[0]) if previous is None else previous.matrices)
+    settled = previous is not None and abs(best[0] - previous.misfit) < SETTLED * best[0]
     for spread, offset in STARTS:
-        if best[0] < SYMMETRY_TOLERANCE:
+        if settled or best[0] < SYMMETRY_TOLERANCE:
             break
         misfit, matrices = problem.minimise(problem.start(spread, offset), tolerance=1e-3)
         if misfit < CLEARLY_BETTER * best[0]:
@@ -60,7 +64,8 @@ class _Problem:
         self.even, self.odd = (delta + adjoint) / 2, (delta - adjoint) / 2j
         size = abs(delta).max()
         self.basis = _closed_space(np.concatenate([self.even, self.odd]) / size)
-        self.weights = nu**-0.5 / np.linalg.norm(delta * nu[:, None, None] ** -0.5)
+        self.weights = np.sqrt(np.diff(RUN_STARTS) / nu)
+        self.weights /= np.linalg.norm(delta * self.weights[:, None, None])
         self.target = self._project(delta)
         # Columns are the free parameters, and rows the coefficients of [E or V, copy, basis matrix].
         ties = np.eye(2 * copies)

@@ -86,7 +86,7 @@ class FockSpace:
         by_sector: dict[tuple[int, int], list[Array]] = {}
         for states in components:
             particles, of_spin_up = int(states[0]).bit_count(), int(states[0] & up).bit_count()
-            packed = by_sector.setdefault((particles, of_spin_up), [])
+            packed = by_sector.setdefault((particles, of_spin_up) if self.size > PACKED_BLOCK else (0, 0), [])
             if packed and len(packed[-1]) + len(states) <= PACKED_BLOCK:
                 packed[-1] = np.concatenate([packed[-1], states])
             else:

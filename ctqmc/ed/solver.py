@@ -211,5 +211,6 @@ def _dynamic_table(request: _Request, spectrum: Spectrum, operators: _Operators,
         if row >= dealt or row % world.size == world.rank:
             share = slice(world.rank, None, world.size) if row >= dealt else slice(0, None)
             values[row] = sign * transform(operators.of_product(product, component), share)
-    world.sum(values, everywhere=True)
+    world.sum(values)
+    values = world.broadcast(values)
     return Table(request.name, request.axes, request.box, request.expansion, values.reshape(1, -1), np.ones(1))
