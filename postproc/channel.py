@@ -19,7 +19,7 @@ class Channel:
     """Indices are flat arrays of equal length, and values come as [sample, point]."""
 
     def __init__(self, name: str, tables: dict[str, Table], interaction: Array, one: OneParticle) -> None:
-        self.name, self._tables, self._interaction, self._one = name, tables, interaction, one
+        self.name, self.tables, self._interaction, self._one = name, tables, interaction, one
         # The legs that form each of the two bilinears, and the interaction as a matrix on each pair.
         if name == "ph":
             self._pairs = ((0, 1), (2, 3))
@@ -34,12 +34,10 @@ class Channel:
     def _estimators(self, component: Component, routes: dict[str, Callable[..., Sampled]]) -> list[Estimator]:
         """Routes are keyed by the table they need, with {} for the channel."""
         named = {key.format(self.name): route for key, route in routes.items()}
-        return [
-            (self._tables[key].box, partial(route, component)) for key, route in named.items() if key in self._tables
-        ]
+        return [(self.tables[key].box, partial(route, component)) for key, route in named.items() if key in self.tables]
 
     def _reader(self, key: str) -> Callable[..., Sampled]:
-        return lambda component, *indices: read(self._tables[key.format(self.name)], component, *indices)
+        return lambda component, *indices: read(self.tables[key.format(self.name)], component, *indices)
 
     def _couple(self, side: int, fetch: Fetch, component: Component) -> Sampled:
         return contract(self._couplings[side], self._pairs[side], fetch, component)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from .arrays import Array, Component
 from .cache import ArrayCache
 from .channel import Channel, box_points
+from .equivalence import Equivalence
 from .errors import NotMeasuredError
-from .jackknife import ALL_ROWS, Sampled, best
+from .jackknife import ALL_ROWS, Sampled, best, scaled
 from .one_particle import OneParticle
 from .tables import Box
 from .tails import Regression, fit_line, real_product
@@ -34,6 +35,9 @@ class Separated(NamedTuple):
 class KernelFunctions:
     def __init__(self, channel: Channel, one: OneParticle, cache: ArrayCache, four_leg_box: Box | None) -> None:
         self.channel, self._one, self._cache = channel, one, cache
+        self._k1_classes, self._k2_classes = (
+            Equivalence(channel.tables, f"{legs}_{channel.name}") for legs in ("two_leg", "three_leg")
+        )
         self._regressions: dict[object, Regression] = {}
         # What the vertex inside the four-leg box needs of K2. It is asked for over and over, so it is tabulated.
         self._reach = four_leg_box and Box(
@@ -56,7 +60,16 @@ class KernelFunctions:
     def k2_box(self) -> Box:
         return self._box(self.channel.k2_box, "three_leg")
 
+    @cached_property
+    def _k2_points(self) -> list[Array]:
+        return box_points(self.k2_box, "nm")
+
     def k1(self, component: Component, m: Array, rows: slice = ALL_ROWS) -> Sampled:
+        factor, first = self._k1_classes.reduce(component)
+        values = self._k1(first, m, rows)
+        return values if factor == 1 else scaled(factor, values)
+
+    def _k1(self, component: Component, m: Array, rows: slice) -> Sampled:
         box, name = self.k1_box, self.channel.name
         indices = box.indices("m")
         measured = self._cache.get(("k1", name, component), lambda: self.channel.k1(component, indices))
@@ -77,14 +90,14 @@ class KernelFunctions:
 
     def _measured_k2(self, component: Component) -> Sampled:
         def compute() -> Sampled:
-            what, points = f"K2 {self.channel.name} {component}", box_points(self.k2_box, "nm")
+            what, points = f"K2 {self.channel.name} {component}", self._k2_points
             return best(what, self.channel.k2_estimators(component, self.k1), "nm", *points)
 
         return self._cache.get(("k2", self.channel.name, component), compute)
 
     def _k2_coefficients(self, component: Component, measured: Array) -> Array:
         def compute() -> Array:
-            n, m = box_points(self.k2_box, "nm")
+            n, m = self._k2_points
             nearest_ridge = np.min([abs(n + 0.5), abs(n - m + 0.5), abs(m)], axis=0)
             chosen = thinned(1 / (1 + nearest_ridge), FITTED_POINTS)
             key = (self.k2_box, self.channel.improved)
@@ -113,6 +126,11 @@ class KernelFunctions:
         return np.asarray(values)
 
     def k2(self, component: Component, n: Array, m: Array, rows: slice = ALL_ROWS) -> Sampled:
+        factor, first = self._k2_classes.reduce(component)
+        values = self._k2(first, n, m, rows)
+        return values if factor == 1 else scaled(factor, values)
+
+    def _k2(self, component: Component, n: Array, m: Array, rows: slice) -> Sampled:
         measured, reach = self._measured_k2(component), self._reach
         if measured is None:
             return None
@@ -127,17 +145,18 @@ class KernelFunctions:
         return np.asarray(table[rows].take(_position(reach, n, m), axis=1))
 
     def separated_k2(self, component: Component, rows: slice) -> Separated | None:
-        measured = self._measured_k2(component)
+        factor, first = self._k2_classes.reduce(component)
+        measured = self._measured_k2(first)
         if measured is None:
             return None
-        n, m = box_points(self.k2_box, "nm")
+        n, m = self._k2_points
         residual = self._cache.get(
-            ("k2 residual", self.channel.name, component),
-            lambda: measured - self._k2_tail(component, measured, n, m, ALL_ROWS),
+            ("k2 residual", self.channel.name, first),
+            lambda: measured - self._k2_tail(first, measured, n, m, ALL_ROWS),
         )
         assert residual is not None
-        families = self._one.bases.unpack(self._k2_coefficients(component, measured)[rows])
-        return Separated(*families, residual[rows], n, m)
+        families = self._one.bases.unpack(factor * self._k2_coefficients(first, measured)[rows])
+        return Separated(*families, residual[rows] if factor == 1 else factor * residual[rows], n, m)
 
 
 def _position(box: Box, n: Array, m: Array) -> Array:

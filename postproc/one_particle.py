@@ -6,11 +6,13 @@ They are combined there, and G and Sigma follow from the one combined T.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from .arrays import Array, fermionic
+from .arrays import Array, Component, fermionic
 from .correlators import Correlators
 from .jackknife import combine, read, row_count
 from .tables import Table
@@ -71,6 +73,14 @@ class OneParticle:
             linked[i, j] = linked[j, i] = True
         reached = np.linalg.matrix_power(linked.astype(float), self.flavors) > 0
         return [np.flatnonzero(row).tolist() for row in reached]
+
+    @cached_property
+    def mixes_flavors(self) -> bool:
+        return any(len(partners) > 1 for partners in self.partners)
+
+    def inner_components(self, component: Component) -> Iterator[Component]:
+        """The components that a G on each leg connects with this one."""
+        return product(*(self.partners[flavor] for flavor in component))
 
     @cached_property
     def bases(self) -> Bases:

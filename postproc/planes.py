@@ -46,8 +46,10 @@ class Plane:
             legs = leg_indices(self.notation, self.n[where[0]], self.n2[where[1]], np.full_like(where[0], self.m))
             rests.append((where, sign * dense(self.vertex.rest(legs, component), self.rows, len(where[0]))))
 
+        plane = self.vertex.separated(self.terms, self.notation, self.n, self.n2, self.m)
+
         def sample(row: int) -> Array:
-            values = self.vertex.asymptotics.plane(self.terms, self.notation, self.n, self.n2, self.m, row)
+            values = plane.values(row)
             for where, rest in rests:
                 values[where] += rest[row]
             return values

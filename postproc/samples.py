@@ -78,7 +78,7 @@ class Samples:
             for name in ("ph", "pp")
         }
         self.kernels["pp"].share_regressions(self.kernels["ph"])
-        self.full_vertex = Vertex(self.tables, interaction, one, Asymptotics(self.kernels, interaction, one))
+        self.full_vertex = Vertex(self.tables, interaction, one, Asymptotics(self.kernels, interaction), cache)
 
     def component(self, indices: Sequence[int], legs: int, spin: str | None = None) -> Component:
         kind, count = (

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import product
-
 import numpy as np
 
 from .arrays import Array, Component
@@ -15,8 +13,9 @@ from .vertex import Vertex
 
 # The infinite sum is explicit this far past the legs' lowest frequencies. What the tail then misses falls as its cube.
 EXPLICIT_RANGE = 512
-# Relative to the measured box and the transfer: the dropped R, times four G, has died out by then.
-DROPPED_RANGE = 40
+# Errors that fall off quickly with both frequencies are summed only this far past the measured box: those from the
+# dropped R, and from the noise of G times the kernels of the other two channels.
+NEAR_RANGE = 32
 
 
 def box_sum(vertex: Vertex, one: OneParticle, component: Component, m: int) -> Array:
@@ -60,16 +59,27 @@ def asymptotic_sum(
         return values, values.sum(axis=1) + tail * (first[0] == first[1] and second[0] == second[1])
 
     found = -one.beta * bubble((i, l), (k, j))[1]
-    reach = vertex.box.fermionic + DROPPED_RANGE
+    reach = vertex.box.fermionic + NEAR_RANGE
     near = np.flatnonzero((n >= min(m, 0) - reach) & (n < max(m, 0) + reach))
     grid = leg_indices("ph", n[near, None], n[None, near], np.array(m))
     dropped = 0.0
-    for inner in product(*(one.partners[flavor] for flavor in component)):
+    for inner in one.inner_components(component):
         if vertex.vanishes(inner):
             continue
         a, b, c, d = inner
         (left, left_total), (right, right_total) = bubble((i, a), (b, j)), bubble((d, l), (k, c))
-        found -= vertex.asymptotics.weighted_sum(inner, n, m, (left, right), np.array([left_total, right_total]))
+        plane = vertex.separated([(1, inner)], "ph", n, n, m)
+        found -= plane.weighted_sum((left[0], right[0]), (left_total[0], right_total[0]))
+
+        # The noise of the four G, to first order.
+        constant, along_n, along_n2 = plane.own_channel(0)
+        crossed = vertex.separated([(1, inner)], "ph", n[near], n[near], m).values(0, own_channel=False)
+        by_left = (constant + along_n) * right_total[0] + along_n2 @ right[0]
+        by_right = (constant + along_n2) * left_total[0] + along_n @ left[0]
+        by_left[near] += crossed @ right[0, near]
+        by_right[near] += left[0, near] @ crossed
+        found -= (left - left[0]) @ by_left + (right - right[0]) @ by_right
+
         rows, columns = (near[index] for index in np.nonzero(vertex.kept(grid, inner, None)))
         if len(rows):
             rest = vertex.rest(leg_indices("ph", n[rows], n[columns], np.full_like(rows, m)), inner)

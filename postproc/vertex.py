@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
+from hashlib import blake2b
 
 import numpy as np
 
 from .arrays import Array, Component
 from .asymptotics import TERMS, Asymptotics, Term
+from .cache import ArrayCache
 from .envelope import Envelope, leg_product, probes, smallest_transfer
+from .equivalence import Equivalence
 from .errors import NotMeasuredError
 from .jackknife import ALL_ROWS, Estimator, Sampled, add, best, dense, is_zero, read, scaled, total, widest
-from .legs import Legs, bare_vertex, dress, leg_factor, leg_indices, pairing
+from .legs import Fetch, Legs, bare_vertex, dress, leg_factor, leg_indices, pairing, transfers
 from .one_particle import OneParticle
+from .separated import SeparatedPlane
 from .tables import Box, Table
 
 DEFAULT_CUTOFF = 10.0
@@ -35,9 +39,15 @@ class Vertex:
     """Legs are flat arrays of equal length, and values come as [sample, point]."""
 
     def __init__(
-        self, tables: dict[str, Table], interaction: Array, one: OneParticle, asymptotics: Asymptotics
+        self,
+        tables: dict[str, Table],
+        interaction: Array,
+        one: OneParticle,
+        asymptotics: Asymptotics,
+        cache: ArrayCache,
     ) -> None:
         self._tables, self._interaction, self._one, self.asymptotics = tables, interaction, one, asymptotics
+        self._cache, self._equivalence = cache, Equivalence(tables, "four_leg")
         self._envelopes: dict[Component, tuple[Box, Envelope]] = {}
 
     @cached_property
@@ -47,12 +57,15 @@ class Vertex:
             raise NotMeasuredError('four_leg was not measured: list it under [measure], or ask for part="asymptotic"')
         return box
 
+    def separated(
+        self, terms: list[tuple[int, Component]], notation: str, n: Array, n2: Array, m: int
+    ) -> SeparatedPlane:
+        return SeparatedPlane(self.asymptotics, self._one.bases, terms, notation, n, n2, m)
+
     def vanishes(self, component: Component) -> bool:
         """Whether symmetry forbids the component of F. Where G mixes flavors, one entry of a table cannot tell."""
-        blocks = np.ix_(*(self._one.partners[flavor] for flavor in component))
-        inner = np.stack(np.broadcast_arrays(*blocks), axis=-1).reshape(-1, 4).tolist()
-        table = self._tables.get("four_leg")
-        return table is not None and all(is_zero(table, tuple(flavors)) for flavors in inner)
+        table = self._tables.get("four_leg") or self._tables.get("four_leg_q")
+        return table is not None and all(is_zero(table, flavors) for flavors in self._one.inner_components(component))
 
     def disconnected(self, name: str, legs: Legs, component: Component) -> Sampled:
         i, j, k, l = component
@@ -71,25 +84,30 @@ class Vertex:
 
     def _from_plain(self, component: Component, *indices: Array) -> Sampled:
         legs = leg_indices("ph", *indices)
-        connected = partial(self._minus_connected, "four_leg", "green", legs)
+        connected: Fetch = partial(self._minus_connected, "four_leg", "green", legs)
+        if self._one.mixes_flavors:
+            connected = partial(self._remembered, "connected", legs, connected)
         return dress(self._one, "inverse_green", dict(enumerate(legs)), connected, component)
 
     def _from_q(self, component: Component, *indices: Array) -> Sampled:
         """F = M M M M (X - 3 K1) + 6 M M (K1 + K2) + (1 - 4 s s s + 3 s s s s) U, as derived in docs/estimators.md."""
         one, asymptotics, legs = self._one, self.asymptotics, leg_indices("ph", *indices)
-        every_leg = dict(enumerate(legs))
+        every_leg, bosonic = dict(enumerate(legs)), transfers(legs)
 
         def core(inner: Component) -> Sampled:
-            k1 = total(asymptotics.k1(term, legs, inner) for term in TERMS[:3])
+            k1 = total(asymptotics.k1(channel, m, inner) for channel, m in enumerate(bosonic))
             return add(self._minus_connected("four_leg_q", "green_qq", legs, inner), scaled(-1, k1))
 
         def kernels(term: Term, inner: Component) -> Sampled:
-            return add(asymptotics.k1(term, legs, inner), asymptotics.k2(term, legs, inner))
+            return add(asymptotics.k1(term.transfer, bosonic[term.transfer], inner), asymptotics.k2(term, legs, inner))
 
-        parts = [dress(one, "amputation", every_leg, core, component)]
+        def shared_work(name: str, fetch: Fetch) -> Fetch:
+            return partial(self._remembered, name, legs, fetch) if one.mixes_flavors else fetch
+
+        parts = [dress(one, "amputation", every_leg, shared_work("core", core), component)]
         for term in TERMS:
             shared = {position: legs[position] for position in term.shared}
-            parts.append(dress(one, "amputation", shared, partial(kernels, term), component))
+            parts.append(dress(one, "amputation", shared, shared_work(str(term), partial(kernels, term)), component))
         bare = partial(bare_vertex, self._interaction)
         parts += [bare(component), scaled(3, dress(one, "insertion", every_leg, bare, component))]
         for spared in range(4):
@@ -105,6 +123,16 @@ class Vertex:
         ]
 
     def measured(self, legs: Legs, component: Component) -> Sampled:
+        factor, first = self._equivalence.reduce(component)
+        found = self._remembered("measured", legs, partial(self._measure, legs), first)
+        return found if factor == 1 else scaled(factor, found)
+
+    def _remembered(self, name: str, legs: Legs, compute: Fetch, component: Component) -> Sampled:
+        """Where G mixes flavors, each component is needed for many others at the same frequencies."""
+        key = (name, component, blake2b(np.array(legs[:3]).tobytes(), digest_size=16).digest())
+        return self._cache.get(key, partial(compute, component))
+
+    def _measure(self, legs: Legs, component: Component) -> Sampled:
         count = len(legs[0])
         found = np.empty((self._one.rows, count), dtype=complex)
         for start in range(0, max(count, 1), CHUNK):
@@ -132,6 +160,7 @@ class Vertex:
         return widest(usable) or self.box
 
     def _envelope(self, component: Component) -> tuple[Box, Envelope]:
+        component = self._equivalence.reduce(component)[1]
         if component not in self._envelopes:
             box = self.measured_box(component)
             legs = leg_indices("ph", *probes(box))
@@ -147,7 +176,8 @@ class Vertex:
         if not kept.any():
             return kept
         box, envelope = self._envelope(component)
-        inside = select(tuple(np.broadcast_arrays(*legs)), kept)  # type: ignore[arg-type]
+        first, second, third, fourth = (np.broadcast_to(leg, kept.shape)[kept] for leg in legs)
+        inside = first, second, third, fourth
         chosen = box.contains("nnm", *ph_indices(inside))
         is_exact = self._one.rows == 2
         if cutoff is None and "four_leg_q" not in self._tables and not is_exact:
@@ -203,8 +233,7 @@ class Vertex:
         if self.box.contains("nnm", *ph_indices(legs)).all():
             return np.zeros(len(legs[0]))
         terms = []
-        for inner in np.ndindex(*(len(self._one.partners[flavor]) for flavor in component)):
-            flavors = tuple(self._one.partners[flavor][which] for flavor, which in zip(component, inner, strict=True))
+        for flavors in self._one.inner_components(component):
             factors = [leg_factor(self._one, "green", p, component[p], flavors[p], legs[p])[0] for p in range(4)]
             terms.append(abs(np.prod(factors, axis=0)) * self.dropped(legs, flavors, np.inf))
         return np.asarray(np.linalg.norm(terms, axis=0))

@@ -1,0 +1,215 @@
+"""The asymptotic vertex on a whole plane (n, n2) of fixed m, and its weighted sum over that plane.
+
+K2 is a short sum of products of functions of one index, plus a residual inside its measured box. A plane is then a
+few matrix products, and a sum over it a few convolutions, whose memory grows only with the length of a side.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from .arrays import Array, Component
+from .asymptotics import TERMS, Asymptotics, Term
+from .jackknife import ALL_ROWS, add, dense, scaled, total
+from .kernel_functions import Separated
+from .legs import CHANNELS, Legs, bare_vertex, leg_indices, transfers
+from .tails import Bases, real_product
+
+BLOCK = 32  # rows or columns of a plane that are built at once, so that they stay in the processor's cache
+
+
+class _Placement(NamedTuple):
+    """How a K2(n, m) lies in the plane. Its first leg, n, runs along `axis`. In the plane's own channel the second
+    leg, n - m, runs along that axis too, and in the other two channels along the other axis.
+    """
+
+    axis: int
+    first: Array
+    second: Array
+
+    def positions(self, k2: Separated) -> tuple[Array, Array, Array]:
+        """Which points of the measured box have both legs in the plane, and where each leg is."""
+        inside, positions = np.ones(len(k2.n), dtype=bool), []
+        for line, index in ((self.first, k2.n), (self.second, k2.n - k2.m)):
+            positions.append((index - line[0]) * (1 if line[-1] >= line[0] else -1))
+            inside &= (positions[-1] >= 0) & (positions[-1] < len(line))
+        return inside, positions[0][inside], positions[1][inside]
+
+
+@dataclass(frozen=True, eq=False)
+class SeparatedPlane:
+    """A signed sum of components, for the consecutive indices n and n2."""
+
+    asymptotics: Asymptotics
+    bases: Bases
+    terms: list[tuple[int, Component]]
+    notation: str
+    n: Array
+    n2: Array
+    m: int
+
+    @cached_property
+    def _own(self) -> int:
+        return CHANNELS.index(self.notation)
+
+    def _legs(self, n: Array, n2: Array) -> Legs:
+        return leg_indices(self.notation, *np.broadcast_arrays(n, n2, self.m))
+
+    @cached_property
+    def _edges(self) -> tuple[Legs, Legs]:
+        return self._legs(self.n, self.n2[:1]), self._legs(self.n[:1], self.n2)
+
+    def _place(self, term: Term) -> _Placement:
+        axis = 0 if np.ptp(term.arguments(self._legs(np.arange(2), np.array(0)))[0]) else 1
+        n, m = term.arguments(self._edges[axis if term.transfer == self._own else 1 - axis])
+        return _Placement(axis, term.arguments(self._edges[axis])[0], n - m)
+
+    def _crossed_channels(self) -> Iterator[tuple[int, Array, bool]]:
+        """Each other channel, its transfer by the sum of the positions, and whether the rows count from the end."""
+        probe = transfers(self._legs(self.n[0] + np.array([0, 1, 0]), self.n2[0] + np.array([0, 0, 1])))
+        for channel, (start, below, beside) in enumerate(probe):
+            if channel != self._own:
+                flipped = bool(below != beside)
+                steps = np.arange(len(self.n) + len(self.n2) - 1) - flipped * (len(self.n) - 1)
+                yield channel, start + (beside - start) * steps, flipped
+
+    def _k1(self, channel: int, m: Array, rows: slice) -> Array:
+        found = total(scaled(sign, self.asymptotics.k1(channel, m, abcd, rows)) for sign, abcd in self.terms)
+        return np.zeros((1, len(m)), dtype=complex) if found is None else found
+
+    def _k2(self, channel: int, rows: slice) -> Iterator[tuple[int, Term, _Placement, Separated]]:
+        for term in TERMS[channel::3]:
+            placement = self._place(term)
+            for sign, component in self.terms:
+                k2 = self.asymptotics.kernels[term.channel].separated_k2(term.flavors(component), rows)
+                if k2 is not None:
+                    yield sign, term, placement, k2
+
+    def _constant(self, rows: slice) -> Array:
+        bare = total(scaled(sign, bare_vertex(self.asymptotics.interaction, abcd)) for sign, abcd in self.terms)
+        k1 = self._k1(self._own, np.array([self.m]), rows)
+        return dense(add(bare, k1), *k1.shape)[:, 0]
+
+    def own_channel(self, row: int) -> tuple[complex, Array, Array]:
+        """The terms at the transfer m: those that are constant, those that depend on n, and those that depend on n2."""
+        rows = slice(row, row + 1)
+        lines = [np.zeros(len(indices), dtype=complex) for indices in (self.n, self.n2)]
+        for sign, term, placement, k2 in self._k2(self._own, rows):
+            first, second = self.bases.fermionic(placement.first), self.bases.fermionic(placement.second)
+            transfer = self.bases.bosonic(placement.first[0] - placement.second[0])
+            values = np.einsum("nq,nq->n", real_product(first, k2.legs[0]), second)
+            values += real_product(first, (k2.first[0] @ transfer)[:, None])[:, 0]
+            values += real_product(second, (k2.second[0] @ transfer)[:, None])[:, 0]
+            inside, a, b = placement.positions(k2)
+            values[a[a == b]] += k2.residual[0, inside][a == b]
+            lines[placement.axis] += sign * term.finish(values)
+        return complex(self._constant(rows)[0]), lines[0], lines[1]
+
+    def values(self, row: int, *, own_channel: bool = True) -> Array:
+        """One sample of the plane."""
+        rows, bases, n, n2 = slice(row, row + 1), self.bases, self.n, self.n2
+        # Real factors on the left and complex ones on the right halve the work of the product.
+        constant, along_n, along_n2 = self.own_channel(row) if own_channel else (0, 0 * n, 0 * n2)
+        left = [np.column_stack([np.ones(len(n)), along_n.real, along_n.imag])]
+        right = [np.array([constant + along_n2, np.ones(len(n2)), np.full(len(n2), 1j)])]
+        diagonals, patches = [], []
+        for channel, transfer, flipped in self._crossed_channels():
+            factors = [np.zeros((len(indices), len(bases.bosonic)), dtype=complex) for indices in (n, n2)]
+            outer: dict[Term, tuple[Array, Array]] = {}
+            for sign, term, placement, k2 in self._k2(channel, rows):
+                legs = bases.fermionic(placement.first), bases.fermionic(placement.second)
+                factor = sign * (bases.bosonic.parities if term.second else 1.0)
+                factors[placement.axis] += real_product(legs[0], term.finish(k2.first[0]) * factor)
+                factors[1 - placement.axis] += real_product(legs[1], term.finish(k2.second[0]) * factor)
+                coupling = sign * term.finish(k2.legs[0] if placement.axis else k2.legs[0].T)
+                partner = real_product(legs[1 - placement.axis], coupling).T
+                outer[term] = legs[placement.axis], partner + outer[term][1] if term in outer else partner
+                inside, *where = placement.positions(k2)
+                patches.append((tuple(where[:: 1 - 2 * placement.axis]), sign * term.finish(k2.residual[0, inside])))
+            left += [pair[0] for pair in outer.values()]
+            right += [pair[1] for pair in outer.values()]
+            diagonals.append((flipped, factors, bases.bosonic(transfer), self._k1(channel, transfer, rows)[0]))
+
+        plane = real_product(np.hstack(left), np.vstack(right))
+        for flipped, (by_row, by_column), basis, k1 in diagonals:
+            step = -1 if flipped else 1
+            _add_hankel(plane[::step], by_row[::step], by_column, basis, k1)
+        for where_in_plane, residual in patches:
+            plane[where_in_plane] += residual
+        return plane
+
+    def weighted_sum(self, weights: tuple[Array, Array], totals: tuple[complex, complex]) -> Array:
+        """The sum of weights[0](n) F(n, n2) weights[1](n2) for every sample of F, at fixed weights.
+
+        A term that does not depend on an index takes that side's sum from `totals`, which may include a tail.
+        """
+        from scipy import fft
+
+        bases = self.bases
+        found = self._constant(ALL_ROWS) * totals[0] * totals[1]
+
+        def contracted(term: Term, k2: Separated, moments: list[Array], inside: Array, on_box: Array) -> Array:
+            spread = np.zeros(len(inside), dtype=complex)
+            spread[inside] = on_box
+            sums = (
+                part.reshape(len(part), -1) @ (moment.conj() if term.conjugated else moment).ravel()
+                for part, moment in zip(k2[:4], [*moments, spread], strict=True)
+            )
+            return term.finish(np.asarray(sum(sums)))
+
+        for sign, term, placement, k2 in self._k2(self._own, ALL_ROWS):
+            x = weights[placement.axis] * totals[1 - placement.axis]
+            first, second = bases.fermionic(placement.first), bases.fermionic(placement.second)
+            transfer = bases.bosonic(placement.first[0] - placement.second[0])
+            moments = [real_product(first.T, x[:, None] * second)]
+            moments += [real_product(leg.T, x[:, None]) * transfer for leg in (first, second)]
+            inside, a, b = placement.positions(k2)
+            found = found + sign * contracted(term, k2, moments, inside, x[a] * (a == b))
+
+        height, width = len(self.n), len(self.n2)
+        length = fft.next_fast_len(height + width - 1)
+        for channel, transfer, flipped in self._crossed_channels():
+            step = -1 if flipped else 1
+            spectra = fft.fft(weights[0][::step], length), fft.fft(weights[1], length)
+            found = found + self._k1(channel, transfer, ALL_ROWS) @ fft.ifft(spectra[0] * spectra[1])[: len(transfer)]
+            # For each axis, its weight times the sum over the other axis of weight x function of the transfer.
+            basis = fft.fft(np.ascontiguousarray(bases.bosonic(transfer).T), length)
+            mirrored = [np.roll(spectrum[::-1], 1) for spectrum in spectra]
+            smeared = (
+                (fft.ifft(basis * mirrored[1], overwrite_x=True)[:, :height][:, ::step] * weights[0]).T.copy(),
+                (fft.ifft(basis * mirrored[0], overwrite_x=True)[:, :width] * weights[1]).T.copy(),
+            )
+            for sign, term, placement, k2 in self._k2(channel, ALL_ROWS):
+                x, y = weights[placement.axis], weights[1 - placement.axis]
+                first, second = bases.fermionic(placement.first).T, bases.fermionic(placement.second).T
+                parities = bases.bosonic.parities if term.second else 1.0
+                moments = [
+                    real_product(first, x[:, None]) * real_product(second, y[:, None]).T,
+                    real_product(first, smeared[placement.axis]) * parities,
+                    real_product(second, smeared[1 - placement.axis]) * parities,
+                ]
+                inside, a, b = placement.positions(k2)
+                found = found + sign * contracted(term, k2, moments, inside, x[a] * y[b])
+        return np.asarray(found)
+
+
+def _add_hankel(target: Array, by_row: Array, by_column: Array, basis: Array, plain: Array) -> None:
+    """target[i, j] += (by_row[i] + by_column[j]) . basis[i + j] + plain[i + j]"""
+    height, width = target.shape
+    basis = np.column_stack([basis, plain.real, plain.imag])
+    by_row = np.column_stack([by_row, np.ones(height), np.full(height, 1j)])
+    for start in range(0, height, BLOCK):
+        rows = min(BLOCK, height - start)
+        product = real_product(basis[start : start + rows + width - 1], by_row[start : start + rows].T)
+        target[start : start + rows] += as_strided(product, (rows, width), (sum(product.strides), product.strides[0]))
+    for start in range(0, width, BLOCK):
+        columns = min(BLOCK, width - start)
+        product = real_product(basis[start : start + columns + height - 1, :-2], by_column[start : start + columns].T)
+        strides = (product.strides[0], sum(product.strides))
+        target[:, start : start + columns] += as_strided(product, (height, columns), strides)
