@@ -145,7 +145,7 @@ def _closed_space(matrices: Array) -> Array:
                 basis = np.concatenate([basis, [new / np.linalg.norm(new)]])
                 break
         else:
-            return basis if basis.imag.any() else basis.real
+            return np.asarray(basis if basis.imag.any() else basis.real)
 
 
 def _as_levels(beta: float, energies: Array, hoppings: Array) -> DiscreteBath:
@@ -154,7 +154,7 @@ def _as_levels(beta: float, energies: Array, hoppings: Array) -> DiscreteBath:
     levels, rows = np.zeros(energies.shape[:2]), np.zeros_like(hoppings)
     for label in range(count):
         members = np.flatnonzero(labels == label)
-        block = (slice(None), *np.ix_(members, members))
-        levels[:, members], vectors = np.linalg.eigh(energies[block])
-        rows[block] = vectors.conj().swapaxes(1, 2) @ hoppings[block]
+        above = members[:, None]
+        levels[:, members], vectors = np.linalg.eigh(energies[:, above, members])
+        rows[:, above, members] = vectors.conj().swapaxes(1, 2) @ hoppings[:, above, members]
     return DiscreteBath(beta, levels.ravel(), rows.reshape(-1, rows.shape[-1]))
