@@ -3,10 +3,13 @@
 import argparse
 import importlib
 import os
+import signal
 import sys
+import time
 from collections.abc import Sequence
 from typing import NoReturn
 
+from . import parallel
 from .postproc.errors import InputError, NotMeasuredError
 from .version import VERSION
 
@@ -20,8 +23,10 @@ COMMANDS = {
     "chi": ("chi", "compute the lattice susceptibility chi(q, w)"),
     "import": ("import_files", "make a result from another program's files"),
     "export": ("export_files", "write a result in another program's format"),
+    "examples": ("examples", "list the example cases, or copy them into a folder"),
 }
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+_LINGER_SECONDS = 1.5
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,11 +49,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if words[:1] == [name]:
             module = importlib.import_module(f"{__package__}.commands.{module_name}")
             module.add_arguments(subparser)
-            subparser.set_defaults(execute=module.execute, words=words)
+            subparser.set_defaults(execute=module.execute, words=words, is_program=arguments is None)
     try:
         parsed = parser.parse_args(words)
         return int(parsed.execute(parsed))
     except (InputError, NotMeasuredError) as error:
         if speaks_for_the_job():
             print(f"ctqmc: error: {error}", file=sys.stderr, flush=True)
+        elif not parallel.has_joined_others():
+            # No MPI holds this process back, and a launcher may kill the first one, unheard, as soon as it fails.
+            time.sleep(_LINGER_SECONDS)
         return 2
+    except KeyboardInterrupt:
+        if speaks_for_the_job():
+            print("ctqmc: interrupted", file=sys.stderr, flush=True)
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        # As after `| head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import os
+import signal
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,6 +25,8 @@ T = TypeVar("T")
 
 # MPI counts are 32-bit, and many libraries allocate a whole message as scratch.
 CHUNK_BYTES = 1 << 24
+# How long a rank that has met bad input waits for the others to meet it too.
+_PATIENCE_SECONDS = 5.0
 
 
 class World:
@@ -31,6 +37,12 @@ class World:
         self.rank = self._comm.rank if self._comm else 0
         self.size = self._comm.size if self._comm else 1
         self.is_root = self.rank == 0
+        self._shared_error: InputError | None = None
+
+    def wait_for_all(self) -> None:
+        """A barrier that sleeps. MPI's own calls spin, and would take the core from a rank that shares it."""
+        if self._comm is not None:
+            _await(self._comm.Ibarrier())
 
     def broadcast(self, value: T | None) -> T:
         """Rank 0's value, on every rank."""
@@ -56,8 +68,10 @@ class World:
                 outcome = task()
             except InputError as error:
                 outcome = error
+        self.wait_for_all()
         shared = self.broadcast(outcome)
         if isinstance(shared, InputError):
+            self._shared_error = shared
             raise shared
         return shared
 
@@ -71,14 +85,17 @@ class World:
             raise ValueError("a sum in place needs a contiguous array")
         flat = array.reshape(-1)
         length = max(1, CHUNK_BYTES // flat.itemsize)
+        self.wait_for_all()
         for start in range(0, flat.size, length):
             chunk = flat[start : start + length]
             if everywhere:
-                self._comm.Allreduce(MPI.IN_PLACE, chunk)
+                request = self._comm.Iallreduce(MPI.IN_PLACE, chunk)
             elif self.is_root:
-                self._comm.Reduce(MPI.IN_PLACE, chunk)
+                request = self._comm.Ireduce(MPI.IN_PLACE, chunk)
             else:
-                self._comm.Reduce(chunk, None)
+                request = self._comm.Ireduce(chunk, None)
+            while not request.Test():
+                os.sched_yield()
 
     def start_maximum(self, values: list[float]) -> Callable[[], Array | None]:
         """Start an elementwise maximum over the ranks. The function returned gives it once all have joined."""
@@ -102,18 +119,48 @@ class World:
 
     @contextmanager
     def aborting_on_failure(self) -> Iterator[None]:
-        """End all ranks if one raises. An InputError passes, so it must be raised on all (see `on_root`)."""
+        """End all ranks if one raises. Only an InputError that all of them raise passes."""
+        if self._comm is None:
+            yield
+            return
+        # The other ranks may be inside any collective call, so asking after them takes a channel of its own.
+        side_channel = self._comm.Dup()
         try:
             yield
-        except (InputError, SystemExit):
+        except InputError as error:
+            if error is not self._shared_error and not _await(side_channel.Ibarrier(), _PATIENCE_SECONDS):
+                self._abort(f"ctqmc: error on rank {self.rank}: {error}", 2)
+            side_channel.Free()
             raise
+        except KeyboardInterrupt:
+            self._abort("ctqmc: interrupted" * self.is_root, 128 + signal.SIGINT)
         except BaseException:
-            if self._comm is not None:
-                print(f"ctqmc: rank {self.rank} failed; ending all ranks", file=sys.stderr)
-                traceback.print_exc()
-                sys.stderr.flush()
-                self._comm.Abort(1)
-            raise
+            self._abort(f"{traceback.format_exc()}ctqmc: rank {self.rank} failed; ending all ranks", 1)
+        side_channel.Free()
+
+    def _abort(self, message: str, status: int) -> None:
+        assert self._comm is not None
+        try:
+            if message:
+                print(message, file=sys.stderr, flush=True)
+            time.sleep(0.2)  # for the launcher to pass the message on
+        finally:
+            self._comm.Abort(status)
+
+
+def _await(request: MPI.Request, patience: float = math.inf) -> bool:
+    begun = time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - begun
+        if waited > patience:
+            return False
+        time.sleep(min(0.02 * waited, 5e-3))
+    return True
+
+
+def has_joined_others() -> bool:
+    """Whether this process has started MPI and is one of several ranks, which then end together."""
+    return bool(world.cache_info().currsize) and world().size > 1
 
 
 @cache

@@ -35,14 +35,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _count(text: str) -> int:
     """Takes 2e8 as well as 200000000."""
     try:
-        return int(text) if text.isdigit() else int(float(text))
-    except (ValueError, OverflowError):
-        raise argparse.ArgumentTypeError(f"'{text}' is not a number") from None
+        if text.isdigit() or float(text).is_integer():
+            return int(text) if text.isdigit() else int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"'{text}' is not a whole number")
+
+
+def _duration(flag: str, text: str | None) -> float | None:
+    try:
+        return None if text is None else parse_duration(text)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    # Loading the libraries is part of `--time`, and is nearly all computing.
-    started = time.time() - time.thread_time()
+    started = launcher.start_of_process() if arguments.is_program else time.time()
+    seconds, total_time = _duration("--time", arguments.time), _duration("--total-time", arguments.total_time)
     ranks, (launched_by, copies) = arguments.ranks, launcher.launched_copies()
     if ranks is not None and ranks < 1:
         raise InputError(f"-n must be at least 1, not {ranks}")
@@ -51,12 +60,9 @@ def execute(arguments: argparse.Namespace) -> int:
     if ranks is not None and ranks != copies:
         if launched_by and copies > 1:
             raise InputError(f"-n {ranks} was given, but {copies} ranks have been started already. Leave out -n")
-        launcher.relaunch(ranks, arguments.words)
+        launcher.relaunch(ranks, arguments.words, started)
     from ..job.run import Request, execute
 
-    seconds, total_time = (
-        None if text is None else parse_duration(text) for text in (arguments.time, arguments.total_time)
-    )
     outcome = execute(
         Request(
             case=arguments.case,
@@ -70,7 +76,7 @@ def execute(arguments: argparse.Namespace) -> int:
             overwrite=arguments.overwrite,
         )
     )
-    return UNFINISHED if not outcome.has_result or (outcome.stopped_by and total_time is not None) else 0
+    return UNFINISHED if not outcome.has_result or outcome.owes_work else 0
 
 
 def _dry_run(path: str, ranks: int) -> int:

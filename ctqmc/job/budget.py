@@ -1,19 +1,23 @@
-"""How long a run may go on."""
+"""How long a run may go on, and how its phases share that. Times count from the start of this process."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 
+from ..case import Measure
+from .ledger import Ledger
+
 DEFAULT_SECONDS = 60.0
+_TUNING_FRACTION = 0.25  # of the time for one impurity problem, at most
+_FIRST_ITERATION_FRACTION = 1 / 30  # of what DMFT may take; later iterations take longer as noise begins to matter
+_MIN_ITERATION_SECONDS = 0.4
+_MAX_SLOWDOWN = 4.0
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Times count from the start of this process."""
-
-    steps: int | None  # per rank; the run is by time without them
-    planned: float  # when the work that was asked for ends; later runs may have to finish it
+    planned: float  # when the work that was asked for ends, perhaps in a later job; never, in a run by steps
     limit: float  # when this process must have ended
 
     @classmethod
@@ -24,4 +28,57 @@ class Budget:
         if not asked and steps is None:
             asked = [DEFAULT_SECONDS if slurm_end is None else allowed]
         limit = min([allowed, *asked])
-        return cls(steps, math.inf if steps is not None else limit if total_left is None else total_left, limit)
+        return cls(math.inf if steps is not None else limit if total_left is None else total_left, limit)
+
+    @property
+    def is_last(self) -> bool:
+        """Whether no later job is to follow when this one's time is up."""
+        return self.limit >= self.planned
+
+
+class Schedule:
+    """The deadlines of the phases. They agree between ranks as long as the attributes do."""
+
+    def __init__(self, budget: Budget, ledger: Ledger, measure: Measure) -> None:
+        self.budget, self._ledger = budget, ledger
+        self._dmft_fraction = 0.5 if measure.two_leg or measure.three_leg or measure.four_leg else 0.85
+        self.closing_estimate = 0.0  # from the last step to the last byte, on an idle machine
+        self.slowdown = 1.0  # by other work on the same cores
+        self.checkpoint_seconds = 0.0  # the longest so far
+
+    @property
+    def closing_seconds(self) -> float:
+        seconds = max(self.budget.limit, 0.0)
+        crowded = min(self.closing_estimate * min(self.slowdown, _MAX_SLOWDOWN), 0.3 * seconds)
+        # A long run can afford to insure itself against a file system that is busy just then.
+        return max(self.closing_estimate, crowded, 1.5 * self.checkpoint_seconds) + min(0.005 * seconds, 120.0)
+
+    @property
+    def last_moment(self) -> float:
+        return self.budget.limit - self.closing_seconds
+
+    def tuning_end(self, effort: float) -> float:
+        if self._ledger.in_dmft:
+            return self._phase_start + _TUNING_FRACTION * self._iteration_seconds(effort)
+        return self._phase_start + _TUNING_FRACTION * (self.sampling_end(effort) - self._phase_start)
+
+    def sampling_end(self, effort: float) -> float:
+        if self._ledger.in_dmft:
+            return self._phase_start + (1 - _TUNING_FRACTION) * self._iteration_seconds(effort)
+        return self.budget.planned - self.closing_seconds
+
+    def iteration_steps(self, effort: float) -> int:
+        return int(_FIRST_ITERATION_FRACTION * self._dmft_fraction * effort * self._ledger.steps_asked)
+
+    def has_time_to_iterate(self, now: float, effort: float) -> bool:
+        earlier = self._ledger.earlier_seconds
+        share = self._dmft_fraction * (earlier + self.budget.planned - self.closing_seconds)
+        return earlier + now + 0.5 * self._iteration_seconds(effort) <= share
+
+    @property
+    def _phase_start(self) -> float:
+        return self._ledger.phase_started - self._ledger.earlier_seconds
+
+    def _iteration_seconds(self, effort: float) -> float:
+        whole = self._dmft_fraction * (self._ledger.earlier_seconds + self.budget.planned)
+        return max(_MIN_ITERATION_SECONDS, whole * min(_FIRST_ITERATION_FRACTION * effort, 0.2))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -49,7 +50,8 @@ class Checkpoints:
             self._partial.replace(self.current)
             self._current_is_damaged = False
         except OSError as error:
-            self._partial.unlink(missing_ok=True)
+            with suppress(OSError):
+                self._partial.unlink()
             kept = "The last checkpoint is intact: free" if self.exist() else "Free"
             raise InputError(
                 f"{self.current}: cannot be written ({error.strerror}). {kept} some space, then run with --resume"

@@ -23,6 +23,7 @@ def case_identity(case: Case) -> Records:
         "[measure] components": sorted(measure.components or []),
         "[measure] symmetry": measure.symmetry,
         "[measure] estimators": measure.estimators,
+        "[run] measure_interval": case.run.measure_interval or 0,
     }
 
 

@@ -14,12 +14,15 @@ from ..case import parse_duration
 from ..postproc.errors import InputError
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_STARTED_VARIABLE = "CTQMC_STARTED"
 
 
 def launched_copies() -> tuple[str, int]:
     """How many processes the innermost launcher says it has started, and the variable that says so."""
     for name in _SIZE_VARIABLES:
-        if os.environ.get(name, "").isdigit():
+        # `srun -n 4 --pty bash` reserves four tasks, but a command typed there is started once.
+        in_shell = name.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ
+        if os.environ.get(name, "").isdigit() and not in_shell:
             return name, int(os.environ[name])
     return "", 1
 
@@ -29,7 +32,7 @@ def check_ranks_are_joined(size: int) -> None:
     if size == 1 and copies > 1:
         mend = (
             "Tell srun how to reach this MPI: `srun --mpi=pmi2` for MPICH (PyPI's too), `srun --mpi=pmix` for Open MPI"
-            if variable.startswith("SLURM")
+            if variable != "OMPI_COMM_WORLD_SIZE" and os.environ.get("SLURM_STEP_NUM_TASKS") == str(copies)
             else "Use the mpiexec of the MPI library that mpi4py loads (`python -m mpi4py --mpi-lib-version` names it)"
         )
         raise InputError(
@@ -38,15 +41,37 @@ def check_ranks_are_joined(size: int) -> None:
         )
 
 
-def relaunch(ranks: int, words: list[str]) -> NoReturn:
+def start_of_process() -> float:
+    """The time of day from which `--time` counts: loading Python and the libraries is part of it."""
+    if handed_on := os.environ.pop(_STARTED_VARIABLE, ""):
+        return min(float(handed_on), time.time())
+    import psutil
+
+    if hasattr(time, "CLOCK_BOOTTIME"):
+        age = time.clock_gettime(time.CLOCK_BOOTTIME) - (psutil.Process().create_time() - psutil.boot_time())
+    else:
+        age = time.time() - psutil.Process().create_time()
+    # A shell turns itself into its last command, so the process may be far older than the program. Loading computes.
+    return time.time() - min(max(age, 0.0), 4 * time.thread_time())
+
+
+def find_mpiexec() -> str:
+    """The launcher of the library that mpi4py loads: this environment's own, unless another has been named."""
+    own = [] if os.environ.get("MPI4PY_LIBMPI") else [str(Path(sys.executable).parent)]
+    search = os.pathsep.join([*own, os.environ.get("PATH", "")])
+    if mpiexec := shutil.which("mpiexec", path=search) or shutil.which("mpirun", path=search):
+        return mpiexec
+    raise InputError("-n needs mpiexec. Load the MPI module of your cluster, or install one with: pip install mpich")
+
+
+def relaunch(ranks: int, words: list[str], started: float) -> NoReturn:
     """Become `mpiexec -n ranks ctqmc words`."""
-    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    mpiexec = shutil.which("mpiexec", path=search) or shutil.which("mpirun", path=search)
-    if mpiexec is None:
-        raise InputError(
-            "-n needs mpiexec. Load the MPI module of your cluster, or install one with: pip install mpich"
-        )
+    mpiexec = find_mpiexec()
     sys.stdout.flush()
+    os.environ[_STARTED_VARIABLE] = repr(started)
+    # Open MPI refuses more ranks than cores, unless it is told that they are meant.
+    os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
+    os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
     os.execv(mpiexec, [mpiexec, "-n", str(ranks), sys.executable, "-m", "ctqmc", *words])
 
 

@@ -16,11 +16,11 @@ _PATIENCE_SECONDS = 2.0
 
 
 class OutputLock:
-    def __init__(self, output: Path) -> None:
-        self._output, self._path = output, output.with_name(output.name + ".lock")
+    def __init__(self, output: Path, warn: Callable[[str], None]) -> None:
+        self._output, self._path, self._warn = output, output.with_name(output.name + ".lock"), warn
         self._descriptor: int | None = None
 
-    def acquire(self, warn: Callable[[str], None]) -> None:
+    def __enter__(self) -> None:
         give_up = time.monotonic() + _PATIENCE_SECONDS
         while self._descriptor is None:
             descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
@@ -29,7 +29,7 @@ class OutputLock:
             except OSError as error:
                 os.close(descriptor)
                 if error.errno not in (errno.EAGAIN, errno.EACCES):
-                    warn(f"this file system has no locks, so a second job on {self._output} would go unnoticed")
+                    self._warn(f"this file system has no locks, so a second job on {self._output} would go unnoticed")
                     self._path.unlink(missing_ok=True)
                     return
                 if time.monotonic() > give_up:
@@ -39,12 +39,12 @@ class OutputLock:
                 time.sleep(0.1)
                 continue
             # A job that ended in between has removed the file that we locked.
-            if os.fstat(descriptor).st_nlink:
+            if self._path.exists() and os.path.samestat(os.fstat(descriptor), self._path.stat()):
                 self._descriptor = descriptor
             else:
                 os.close(descriptor)
 
-    def release(self) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._descriptor is not None:
             self._path.unlink(missing_ok=True)
             os.close(self._descriptor)

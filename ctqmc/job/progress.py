@@ -56,6 +56,7 @@ class Progress:
 
             layout = "{desc}: {percentage:3.0f}% |{bar}| {elapsed}{postfix}"
             self._bar = tqdm(total=1.0, desc=phase, bar_format=layout, leave=False, file=sys.stdout, miniters=0)
+        self._bar.set_description_str(phase, refresh=False)
         self._bar.set_postfix_str(detail, refresh=False)
         self._bar.update(fraction - self._bar.n)
 
@@ -71,6 +72,8 @@ class Progress:
 
     def _write_status(self, text: str) -> None:
         self._last_status = self._elapsed()
-        if self.status_file:
-            with contextlib.suppress(OSError):
-                self.status_file.write_text(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {text}\n")
+        if path := self.status_file:
+            # In place and in one piece, so that a reader never finds it empty.
+            with contextlib.suppress(OSError), path.open("r+" if path.exists() else "w") as file:
+                file.write(f"Running at {time.strftime('%Y-%m-%d %H:%M:%S')}: {text}\n")
+                file.truncate()

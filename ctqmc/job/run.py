@@ -15,20 +15,18 @@ from threadpoolctl import threadpool_limits
 
 from .. import parallel
 from ..case import Case, parse_duration, read_case
-from ..output import check_output
-from ..postproc import Result, result_file, summary
+from ..postproc import Result, summary
 from ..postproc.arrays import Records
-from ..postproc.correlators import Correlators
-from ..postproc.errors import InputError
+from ..postproc.errors import InputError, NotMeasuredError
 from . import launcher
-from .budget import Budget
-from .checkpoint import Checkpoints
-from .identity import case_identity, differences
+from .budget import Budget, Schedule
+from .files import JobFiles
 from .job import Job
 from .ledger import Ledger
-from .lock import OutputLock
 from .pacer import Pacer
 from .progress import Progress
+from .state import JobState
+from .writer import Writer
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any]
 _MAX_INTEGER = 2**62
@@ -47,11 +45,16 @@ class Request:
     overwrite: bool = False
     verbose: bool = True
 
+    @property
+    def names_length(self) -> bool:
+        return any(length is not None for length in (self.time, self.steps, self.total_time))
+
 
 class Outcome(NamedTuple):
-    correlators: Correlators | None  # on rank 0, if enough was sampled
+    result: Result | None  # on rank 0, if enough was sampled
     has_result: bool
-    stopped_by: str
+    stopped_by: str  # why the run ended before its work was done
+    owes_work: bool  # whether steps, or a part of the total time, are left for a resumed run
 
 
 def run(
@@ -72,9 +75,12 @@ def run(
     seconds = None if time is None else parse_duration(time)
     path = None if output is None else Path(output)
     outcome = execute(Request(case, path, clock.time(), seconds, None, steps, seed, resume, overwrite, verbose))
-    if not outcome.has_result or outcome.stopped_by == "SIGINT":
-        raise KeyboardInterrupt(f"stopped by {outcome.stopped_by}")
-    return Result(parallel.world().broadcast(outcome.correlators))
+    if outcome.stopped_by == "SIGINT":
+        raise KeyboardInterrupt
+    if not outcome.has_result:
+        raise NotMeasuredError(f"the run was stopped by {outcome.stopped_by} before it had measured anything")
+    correlators = parallel.world().broadcast(outcome.result.correlators if outcome.result else None)
+    return outcome.result or Result(correlators)
 
 
 def execute(request: Request) -> Outcome:
@@ -85,87 +91,69 @@ def execute(request: Request) -> Outcome:
         pacer = Pacer(world, request.started, case.run.checkpoint_interval)
         cleanup.enter_context(pacer.catching_signals())
         progress = Progress(lambda: pacer.elapsed, speaks=request.verbose and world.is_root)
+        files = JobFiles(request.output, progress.warn) if request.output and world.is_root else None
         saved: Records | None = None
 
-        def open_output() -> tuple[Ledger, int, float | None]:
+        def prepare() -> tuple[Ledger, int, int | None, Budget]:
             nonlocal saved
-            saved = _take_output(request, case, progress, cleanup)
-            left = launcher.slurm_seconds_left()
-            ledger = Ledger(**saved["ledger"]) if saved else Ledger(in_dmft=case.lattice is not None)
-            if saved and ledger.steps_owed and _was_delivered(saved, request.output):
-                ledger.steps_owed = False
-            return ledger, _seed(case, saved), None if left is None else pacer.elapsed + left
+            ledger = Ledger(in_dmft=case.lattice is not None)
+            if files:
+                saved = files.take(case, cleanup, resume=request.resume, overwrite=request.overwrite)
+                progress.status_file = files.output.with_name(files.output.name + ".status")
+                if saved:
+                    ledger = Ledger(**saved["ledger"])
+                    ledger.steps_owed = ledger.steps_owed and not files.result_is_complete(saved)
+            cleanup.callback(progress.close)
+            return ledger, _seed(case, saved), *_lengths(request, case, ledger, pacer.elapsed)
 
-        ledger, seed, slurm_end = world.on_root(open_output)
-        steps = case.run.steps
-        if ledger.steps_owed and steps is None and case.run.time is None and request.total_time is None:
-            steps = ledger.steps_asked
-        total_left = None if request.total_time is None else request.total_time - ledger.earlier_seconds
-        job = Job(
-            case, world, pacer, progress, Budget.of(steps, case.run.time, total_left, slurm_end), ledger, request.output
-        )
-        job.start(seed, saved, must_sample=total_left is None or not ledger.earlier_seconds)
-        world.on_root(lambda: _forget_old_run(request, resumed=saved is not None))
+        ledger, seed, steps, budget = world.on_root(prepare)
+        state = JobState(case, world, ledger, request.output)
+        writer = Writer(state, files, progress, lambda: pacer.elapsed)
+        job = Job(state, world, pacer, Schedule(budget, ledger, case.measure), progress, writer)
+        only_remainder = request.total_time is not None and budget.is_last and ledger.earlier_seconds > 0
+        job.start(seed, steps, saved, must_sample=not only_remainder)
         progress.say(f"going on after {ledger.earlier_seconds:.0f} s of earlier work" if saved else f"seed {seed}")
-        job.run()
-        if job.correlators is not None and request.verbose:
-            progress.print(summary.describe(Result(job.correlators)))
+        if case.run.seed not in (None, seed):
+            progress.warn(f"a resumed run keeps its seed, {seed}")
+        if state.samples_unconverged_bath:
+            progress.warn("DMFT had ended unconverged, and resuming only samples that bath. A longer new run mends it")
+        stopped_by = job.run()
+        if writer.result is not None and request.verbose:
+            progress.print(summary.describe(writer.result))
             progress.say(f"wrote {request.output}" if request.output else "done")
-        return Outcome(job.correlators, world.broadcast(job.correlators is not None), job.stopped_by)
+        owes_work = bool(stopped_by) and (steps is not None or request.total_time is not None)
+        return Outcome(writer.result, world.on_root(lambda: writer.result is not None), stopped_by, owes_work)
 
 
 def _read(request: Request) -> Case:
     """The case, with the flags in place of its [run] keys."""
     case = read_case(request.case)
     for name, value, least in (("steps", request.steps, 1), ("seed", request.seed, 0)):
-        if value is not None and not least <= value <= _MAX_INTEGER:
+        if value is not None and not (least <= value <= _MAX_INTEGER and value == int(value)):
             raise InputError(f"--{name} must be a whole number from {least} to 2^62, not {value}")
     if request.resume and request.output is None:
         raise InputError("resume needs the output of the run to go on with")
+    if request.total_time is not None and request.steps is not None:
+        raise InputError("--total-time and --steps each say when the run is done. Leave out one")
     if case.run.moves.get("worm") == 0:
         raise InputError(
-            "[run] moves: with worm = 0 no worm is ever inserted, and nothing is measured. Make it positive"
+            f"{case.path or 'case'}: [run] moves: with worm = 0 no worm is ever inserted, and nothing is measured. "
+            "Make it positive"
         )
-    options = case.run if request.seed is None else replace(case.run, seed=request.seed)
-    if any(length is not None for length in (request.time, request.steps, request.total_time)):
-        options = replace(options, time=request.time, steps=request.steps)
+    options = case.run if request.seed is None else replace(case.run, seed=int(request.seed))
+    if request.names_length:
+        options = replace(options, time=request.time, steps=request.steps and int(request.steps))
     return replace(case, run=options)
 
 
-def _take_output(request: Request, case: Case, progress: Progress, cleanup: ExitStack) -> Records | None:
-    if (output := request.output) is None:
-        return None
-    check_output(output, overwrite=True)
-    lock, checkpoints = OutputLock(output), Checkpoints(output)
-    lock.acquire(progress.warn)
-    cleanup.callback(lock.release)
-    saved = checkpoints.read(progress.warn) if request.resume else None
-    if saved is None and not request.overwrite:
-        if checkpoints.exist():
-            raise InputError(
-                f"{output}: an earlier run has this output. Add --resume to go on with it, --overwrite to replace it, "
-                "or choose another name with -o"
-            )
-        check_output(output, overwrite=False)
-    if saved and (changed := differences(saved["identity"], case_identity(case))):
-        raise InputError(
-            f"{checkpoints.current}: cannot resume, since the case has changed in {', '.join(changed)}. "
-            "Undo that, or choose another output with -o"
-        )
-    progress.status_file = output.with_name(output.name + ".status")
-    cleanup.callback(progress.close)
-    return saved
-
-
-def _was_delivered(saved: Records, output: Path | None) -> bool:
-    """Whether the result that followed the checkpoint was written, with all the steps that were asked for."""
-    if output is None or not output.exists():
-        return False
-    try:
-        run = result_file.read_correlators(output).records["run"]
-    except (InputError, KeyError):
-        return False
-    return bool(run["complete"] and run["steps"] == saved["tracks"]["steps"].sum())
+def _lengths(request: Request, case: Case, ledger: Ledger, now: float) -> tuple[int | None, Budget]:
+    """The steps per rank, and the time."""
+    steps, seconds = case.run.steps, case.run.time
+    if ledger.steps_owed and not request.names_length:
+        steps, seconds = ledger.steps_asked, None if steps is None else seconds
+    slurm_left = launcher.slurm_seconds_left()
+    total_left = None if request.total_time is None else request.total_time - ledger.earlier_seconds
+    return steps, Budget.of(steps, seconds, total_left, None if slurm_left is None else now + slurm_left)
 
 
 def _seed(case: Case, saved: Records | None) -> int:
@@ -175,9 +163,3 @@ def _seed(case: Case, saved: Records | None) -> int:
     if case.run.seed is not None:
         return case.run.seed
     return 0 if case.run.steps is not None else secrets.randbits(48)
-
-
-def _forget_old_run(request: Request, *, resumed: bool) -> None:
-    """Only now, with the request found good: else a damaged checkpoint could fall back on another run's."""
-    if request.output is not None and not resumed:
-        Checkpoints(request.output).remove()

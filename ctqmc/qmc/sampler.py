@@ -14,7 +14,7 @@ import numpy as np
 
 from ..case import RunOptions
 from ..kernels.walker import make_walker
-from ..parallel import World
+from ..parallel import CHUNK_BYTES, World
 from ..postproc.arrays import Array, Records
 from .plan import Plan
 from .tracks import Track
@@ -60,6 +60,10 @@ class Sampler:
         return self.track.steps + self._block_steps
 
     def tune(self) -> None:
+        if not self._is_warm and self.tuner.steps:
+            # A walker that joins a resumed run catches up with the warm-up of the others.
+            self._walker.weights[:] = self.tuner.weights
+            self._walker.explore(min(self.tuner.steps, self.tuner.warmup_steps))
         started = time.perf_counter()
         self.tuner.run_round(self._walker, self._world)
         self.steps_per_second = self.tuner.round_steps / (time.perf_counter() - started)
@@ -116,9 +120,16 @@ class Sampler:
 
     def collect_bins(self) -> None:
         """Move all finished blocks to rank 0."""
-        for index in range(BINS if self._world.size > 1 else 0):
-            sums = self.bins[index] if self._world.is_root else self._additions.pop(index, None)
-            self._world.sum(np.zeros(self.bins.shape[1], dtype=complex) if sums is None else sums)
+        length = self.bins.shape[1]
+        group = max(1, CHUNK_BYTES // (16 * length))
+        for first in range(0, BINS if self._world.size > 1 else 0, group):
+            if self._world.is_root:
+                sums = self.bins[first : first + group]
+            else:
+                sums = np.zeros((min(group, BINS - first), length), dtype=complex)
+                for row in range(len(sums)):
+                    sums[row] = self._additions.pop(first + row, 0)
+            self._world.sum(sums)
 
     def track_for_next_problem(self) -> Track:
         """Worm classes are numbered anew in each problem, so only a configuration without a worm is passed on."""

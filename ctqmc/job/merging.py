@@ -1,0 +1,165 @@
+"""Adding up the results of independent runs of one model."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import special
+
+from ..postproc.arrays import Array, Records
+from ..postproc.correlators import Correlators
+from ..postproc.errors import InputError
+from ..postproc.result_file import read_correlators
+from ..postproc.tables import Expansion, Table
+from .identity import differences
+
+_MODEL_NAMES = {"beta": "beta", "levels": "the levels or mu", "interaction": "the interaction", "bath": "the bath"}
+_AVERAGED = ("autocorrelation_steps", "bin_correlation", "sign", "order")
+_MIN_BINS = 32
+
+
+def merge(paths: Iterable[Path]) -> Correlators:
+    """Reads one file at a time, so that any number of them fits in memory."""
+    total: _Total | None = None
+    for path in paths:
+        correlators = read_correlators(path)
+        if correlators.records.get("solver") != "qmc":
+            raise InputError(f"{path}: only results of `ctqmc run` can be merged, and this is not one. Leave it out")
+        total = total or _Total(path, correlators)
+        total.add(path, correlators)
+    if total is None:
+        raise InputError("there is nothing to merge. Give the result files")
+    return total.correlators()
+
+
+class _Total:
+    def __init__(self, path: Path, first: Correlators) -> None:
+        self._first_path, self._bins = path, max(_MIN_BINS, len(first.tables["green"].norm))
+        tables = {name: _emptied(table, self._bins) for name, table in first.tables.items()}
+        self._sum = replace(first, tables=tables)
+        self._runs: list[Records] = []
+        self._origins: dict[tuple[int, int], Path] = {}
+        self._bins_added = 0
+
+    def add(self, path: Path, other: Correlators) -> None:
+        run = other.records["run"]
+        self._check_model(path, other)
+        self._check_tables(path, other)
+        self._check_streams(path, run)
+        count = len(other.tables["green"].norm)
+        for name, table in other.tables.items():
+            mine = self._sum.tables[name]
+            # Runs measure at different intervals, so their norms count in different units. In steps they are alike.
+            scale = float(run["steps"] * run["sign"] / table.norm.sum().real)
+            for source in range(count):
+                target = (self._bins_added + source) % self._bins
+                mine.sums[target] += scale * table.sums[source]
+                mine.norm[target] += scale * table.norm[source]
+            self._sum.tables[name] = replace(mine, expansion=_union(mine.expansion, table.expansion))
+        self._bins_added += count
+        self._runs.append(run)
+
+    def correlators(self) -> Correlators:
+        filled = slice(self._bins_added)
+        tables = {name: replace(t, sums=t.sums[filled], norm=t.norm[filled]) for name, t in self._sum.tables.items()}
+        return replace(self._sum, tables=tables, records={**self._sum.records, "run": _merged_record(self._runs)})
+
+    def _refusal(self, path: Path, reason: str) -> InputError:
+        return InputError(f"{path} cannot be merged with {self._first_path}: {reason}")
+
+    def _check_model(self, path: Path, other: Correlators) -> None:
+        if changed := differences(self._sum.records["model"], other.records["model"]):
+            mend = "Merge only runs of one case"
+            if "dmft" in other.records or "dmft" in self._sum.records:
+                mend = "Each DMFT run finds its own bath: converge once, and run the others with `result` in [bath]"
+            names = " and ".join(_MODEL_NAMES.get(name, name) for name in changed)
+            raise self._refusal(path, f"their models differ in {names}. {mend}")
+
+    def _check_tables(self, path: Path, other: Correlators) -> None:
+        mine, theirs = self._sum.tables, other.tables
+        mend = "Merge only runs with the same [measure] and rotate_basis"
+        if changed := sorted(mine.keys() ^ theirs.keys()):
+            raise self._refusal(path, f"only one of them has {', '.join(changed)}. {mend}")
+        if changed := [name for name in mine if mine[name].box != theirs[name].box]:
+            raise self._refusal(path, f"their boxes differ for {', '.join(changed)}. {mend}")
+        same_request = _measure_section(self._sum) == _measure_section(other)
+        if changed := [name for name in mine if not _same_rows(mine[name], theirs[name], same_request)]:
+            raise self._refusal(path, f"they hold different components of {', '.join(changed)}. {mend}")
+        if differences({"shift": self._sum.shift}, {"shift": other.shift}):
+            raise self._refusal(path, "their estimators have different shifts. Run both with one build of ctqmc")
+
+    def _check_streams(self, path: Path, run: Records) -> None:
+        for stream in zip(run["seeds"].tolist(), run["streams"].tolist(), strict=True):
+            if stream in self._origins:
+                raise InputError(
+                    f"{path} and {self._origins[stream]} hold the same random stream (seed {stream[0]}), so they are "
+                    "not independent. Leave out one, and give each run its own --seed"
+                )
+            self._origins[stream] = path
+
+
+def _emptied(table: Table, bins: int) -> Table:
+    sums = np.zeros((bins, table.sums.shape[1]), dtype=table.sums.dtype)
+    return replace(table, sums=sums, norm=np.zeros(bins, dtype=table.norm.dtype))
+
+
+def _measure_section(correlators: Correlators) -> object:
+    return tomllib.loads(correlators.records["case"].removeprefix("\ufeff")).get("measure")
+
+
+def _terms(expansion: Expansion, components: Array) -> dict[str, Array]:
+    kept = components.ravel()[expansion.targets]
+    return {name: getattr(expansion, name)[kept] for name in ("targets", "rows", "coefficients")}
+
+
+def _same_rows(one: Table, other: Table, same_request: bool) -> bool:
+    """Runs of one request may know different components: a short one leaves out those that it never visited."""
+    if one.sums.shape[1] != other.sums.shape[1] or differences({"layout": one.layout}, {"layout": other.layout}):
+        return False
+    if not same_request and not np.array_equal(one.expansion.known, other.expansion.known):
+        return False
+    common = one.expansion.known & other.expansion.known
+    return not differences(_terms(one.expansion, common), _terms(other.expansion, common))
+
+
+def _union(one: Expansion, other: Expansion) -> Expansion:
+    """A run that never visited a component has sampled it as zero, which is right on average."""
+    added = _terms(other, ~one.known)
+    terms = {name: np.concatenate([getattr(one, name), values]) for name, values in added.items()}
+    order = np.argsort(terms["targets"], kind="stable")
+    return Expansion(one.known | other.known, **{name: values[order] for name, values in terms.items()})
+
+
+def _merged_record(runs: list[Records]) -> Records:
+    def column(name: str) -> Array:
+        return np.array([run[name] for run in runs])
+
+    weights = column("steps") / column("steps").sum()
+    warnings = dict.fromkeys(line for run in runs for line in run["warnings"].splitlines())
+    prefix = "in a merged run, "
+    return {
+        **{name: column(name).sum().item() for name in ("ranks", "steps", "cpu_seconds")},
+        **{name: np.concatenate([run[name] for run in runs]) for name in ("seeds", "streams")},
+        **{name: float(weights @ column(name)) for name in _AVERAGED},
+        **{name: float(np.linalg.norm(weights * column(name))) for name in ("sign_error", "order_error")},
+        "rank_disagreement": max(
+            float(column("rank_disagreement").max()), _disagreement(column("order"), column("order_error"))
+        ),
+        "complete": int(column("complete").all()),
+        "shares": {name: float(weights @ [run["shares"].get(name, 0.0) for run in runs]) for name in runs[0]["shares"]},
+        "warnings": "\n".join(dict.fromkeys(prefix + line.removeprefix(prefix) for line in warnings)),
+    }
+
+
+def _disagreement(values: Array, errors: Array) -> float:
+    """The scatter between runs against their errors, in standard deviations."""
+    if len(values) < 2 or not errors.all():
+        return 0.0
+    pulls = (values - np.average(values, weights=errors**-2.0)) / errors
+    # An error from a few dozen bins is uncertain itself, which gives the pulls the tails of Student's distribution.
+    chance = min(1.0, 2 * len(values) * special.stdtr(_MIN_BINS // 2, -np.abs(pulls).max()))
+    return float(abs(special.ndtri(max(chance, 1e-300) / 2)))
