@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from case_files import BETA, N, case, hr_text, random_hoppings
+from scipy.optimize import brentq
 
 from ctqmc.case import read_case
 from ctqmc.dmft import DmftLoop
@@ -26,41 +27,51 @@ def example(name, **tables):
 
 
 class Perturbative:
-    """What the loop needs of a result, for one half-filled orbital by iterated perturbation theory."""
+    """What the loop needs of a result, for one orbital by second-order perturbation theory around `filling`."""
 
-    def __init__(self, model, noise=0.0, random=None):
-        self.beta, self.u, self.noise = model.beta, model.interaction[0, 1, 0, 1], noise
-        nu = fermionic(np.arange(128), self.beta)
-        self.free = 1 / (1j * nu - model.bath.delta_iw(np.arange(128))[:, 0, 0])
-        tau = np.linspace(0, self.beta, 257)
-        sines = np.sin(np.outer(nu, tau))
-        cubed = (2 / self.beta * (self.free.imag + 1 / nu) @ sines - 0.5) ** 3 + 1 / 8
-        self.sigma = 1j * self.u**2 * (sines @ cubed * tau[1] - 1 / (4 * nu))
+    NODES, WEIGHTS = np.polynomial.legendre.leggauss(200)
+
+    def __init__(self, model, noise=0.0, random=None, filling=1.0):
+        beta, u = model.beta, model.interaction[0, 1, 0, 1]
+        self.noise, self.first = noise, u**2 * filling * (2 - filling) / 4
+        z = 1j * fermionic(np.arange(64), beta)
+        self.inverse = z - model.levels[0, 0] - model.bath.delta_iw(np.arange(64))[:, 0, 0]
+        waves = np.exp(np.outer(z, beta * (self.NODES + 1) / 2))
+        free = 2 / beta * ((1 / (self.inverse - u * filling / 2) - 1 / z) @ waves.conj()).real - 0.5
+        self.dynamic = u**2 * waves @ (free**2 * free[::-1] * self.WEIGHTS * beta / 2)
+
+        def occupation(n):
+            beyond = (model.levels[0, 0] + u * n) * beta / (2 * np.pi**2 * 64)
+            return 0.5 + 2 / beta * (1 / (self.inverse - u * n - self.dynamic)).real.sum() - beyond
+
+        self.n = brentq(lambda n: occupation(n) - n, -1, 2, xtol=1e-14)
+        self.static = u * self.n
         if noise:
-            self.sigma = self.sigma + 1j * noise * nu[0] / nu * random.normal(size=128)
+            self.dynamic = self.dynamic + noise * z[0] / z * random.normal(size=128).view(complex) / np.sqrt(2)
+            self.n += noise / 100 * random.normal()
 
     def self_energy(self, component, n):
-        dynamic = self.sigma[np.minimum(n, 63)] * (2 * np.minimum(n, 63) + 1) / (2 * n + 1)
-        return SimpleNamespace(value=self.u / 2 + dynamic, error=self.noise / (2 * n + 1))
+        dynamic = np.where(n < 64, self.dynamic[np.minimum(n, 63)], 1j * self.dynamic[63].imag * 127 / (2 * n + 1))
+        return SimpleNamespace(value=self.static + dynamic, error=self.noise / (2 * n + 1))
 
     def self_energy_moments(self):
-        return [SimpleNamespace(value=x * np.eye(2), error=np.zeros((2, 2))) for x in (self.u / 2, self.u**2 / 4)]
+        return [SimpleNamespace(value=x * np.eye(2), error=np.zeros((2, 2))) for x in (self.static, self.first)]
 
     def green(self, component, n):
-        return SimpleNamespace(value=1 / (1 / self.free[n] - self.sigma[n]), error=0 * n)
+        return SimpleNamespace(value=1 / (self.inverse[n] - self.static - self.dynamic[n]), error=0 * n)
 
     def density(self, flavor):
-        return SimpleNamespace(value=0.5, error=0.0)
+        return SimpleNamespace(value=self.n, error=self.noise / 100)
 
 
 def bethe(**dmft):
     return read_case(case(1, {"mu": 1.0}, lattice={"type": "bethe", "t": 0.5}, dmft=dmft) | {"beta": 10})
 
 
-def iterate(loop, noise=0.0, seed=0):
+def iterate(loop, noise=0.0, seed=0, filling=1.0):
     random = np.random.default_rng(seed)
     while not loop.finished:
-        line = loop.update(Perturbative(loop.model(), noise / np.sqrt(loop.effort), random))
+        line = loop.update(Perturbative(loop.model(), noise / np.sqrt(loop.effort), random, filling))
     return loop, line
 
 
@@ -188,6 +199,14 @@ def test_with_noise_the_loop_stops_soon_and_close_to_the_solution():
     assert all(loop.converged and len(loop.iterations) <= 12 for loop in loops)
     deviations = np.array([loop.records()["sigma"][0, 0, 0] - exact for loop in loops])
     assert np.sqrt(np.mean(np.abs(deviations) ** 2)) < 0.005
+
+
+def test_the_densities_fix_mu_better_than_a_noisy_self_energy_could():
+    doped = read_case(case(1, {"filling": 0.7}, lattice={"type": "bethe", "t": 0.5}) | {"beta": 10})
+    exact = iterate(DmftLoop(doped), filling=0.7)[0]
+    loops = [iterate(DmftLoop(doped), 0.04, seed, 0.7)[0] for seed in range(10)]
+    assert all(loop.converged for loop in [exact, *loops])
+    assert np.sqrt(np.mean([(loop.mu - exact.mu) ** 2 for loop in loops])) < 0.1 * 0.04
 
 
 @pytest.mark.parametrize(("noise", "iterations"), [(0.0, 2), (0.5, 10)])

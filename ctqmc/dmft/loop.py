@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..postproc.errors import InputError
 from .embedding import Embedding
 from .mixing import Norm, anderson_coefficients
 from .pattern import hermitian_parts
+from .solution import Dyson, read_self_energy
 
 if TYPE_CHECKING:
     from ..postproc.result import Result
@@ -25,6 +26,10 @@ NOISE_LIMIT = 0.01
 # A residual holds the noise of the output and that of the input, and is itself a noisy number.
 NOISE_FACTOR = 2.0
 QUIET_ITERATIONS = 3
+# Noise in the self-energy reaches the next densities through the bath only, and so with about this share.
+BATH_SHARE = 0.1
+# Densities count as equal within this, however small their error: sums over frequencies have errors of their own.
+DENSITY_FLOOR = 2e-5
 DEFAULT_EFFORT, MAX_EFFORT = 4.0, 64.0
 
 
@@ -44,8 +49,15 @@ class Iteration:
     residual: float  # the size of sigma - sigma_in at low frequency
     noise: float  # the size of sigma_error, in the same norm
     step: float  # the size of the change from sigma_in to the next one
+    density_residual: Array  # per flavor, the impurity's density less the lattice's
+    density_noise: float  # the root mean square that noise alone would give it
     effort: float
     bath_misfit: float  # the largest difference between the bath asked for and the one solved
+
+    @property
+    def density_mismatch(self) -> float:
+        """The density residual in units of its noise."""
+        return float(np.sqrt(np.mean(self.density_residual**2)) / self.density_noise)
 
 
 class DmftLoop:
@@ -86,9 +98,13 @@ class DmftLoop:
         if not self._noisy:
             return max(last.residual, last.step) <= (tolerance or EXACT_TOLERANCE)
         recent = self.iterations[-QUIET_ITERATIONS:]
-        floor = max((tolerance or 0) / NOISE_FACTOR, EXACT_TOLERANCE)
-        quiet = all(max(past.residual, past.step) <= NOISE_FACTOR * max(past.noise, floor) for past in recent)
-        return quiet and len(recent) == QUIET_ITERATIONS and last.noise <= self._noise_limit
+        return len(recent) == QUIET_ITERATIONS and all(map(self._is_quiet, recent)) and last.noise <= self._noise_limit
+
+    def _is_quiet(self, iteration: Iteration) -> bool:
+        """Whether what still changes could be noise."""
+        noise = max(iteration.noise, EXACT_TOLERANCE)
+        factor = max(NOISE_FACTOR, (self._case.dmft.tolerance or 0) / noise)
+        return max(iteration.residual / noise, iteration.step / noise, iteration.density_mismatch) <= factor
 
     @property
     def _noise_limit(self) -> float:
@@ -110,82 +126,82 @@ class DmftLoop:
         last = self.iterations[-1]
         first_noise = last.noise * np.sqrt(last.effort)
         most = np.clip(2 * (first_noise / self._noise_limit) ** 2, DEFAULT_EFFORT, MAX_EFFORT)
-        wanted = (4 * first_noise / max(last.residual, last.noise)) ** 2
+        wanted = last.effort * (4 / max(last.residual / last.noise, last.density_mismatch, 1)) ** 2
         return float(np.clip(wanted, last.effort, max(most, last.effort)))
 
     def update(self, result: Result, solved: Model | None = None) -> str:
         """Take the solution of `model()`, or of `solved` if that stood in for it. Returns a line for the log."""
-        indices = self._frequencies.indices
-        sigma, sigma_error = self._self_energy(result)
-        green = np.zeros((self._case.measure.green.fermionic, *sigma.shape[1:]), dtype=complex)
-        green_error = np.zeros(green.shape)
-        for i, j in self._embedding.pattern.entries():
-            estimate = result.green((i, j), np.arange(len(green)))
-            green[:, i, j], green_error[:, i, j] = estimate.value, estimate.error
-        densities = [result.density(flavor) for flavor in range(self._case.flavors)]
-        hybridization = self._model.bath.delta_iw(indices)
-        norm = Norm(self._frequencies.nu, green, self._scale)
-        noise = norm(sigma_error)
-        following = self._mixed(sigma, sigma_error, norm)
-        self.iterations.append(
-            Iteration(
-                mu=self.mu,
-                sigma_in=self._sigma,
-                hybridization=hybridization,
-                sigma=sigma,
-                sigma_error=sigma_error,
-                green=green,
-                green_error=green_error,
-                density=np.real([density.value for density in densities]),
-                density_error=np.real([density.error for density in densities]),
-                residual=norm(sigma - self._sigma),
-                noise=noise,
-                step=norm(following - self._sigma),
-                effort=self.effort,
-                bath_misfit=float(np.abs(solved.bath.delta_iw(indices) - hybridization).max()) if solved else 0.0,
-            )
-        )
-        shift = np.trace(following[0] - self._sigma[0]).real / self._case.flavors
+        latest = self._iteration(result, solved)
+        norm = Norm(self._frequencies.nu, latest.green, self._scale)
+        following = self._mixed(latest, norm)
+        self.iterations.append(replace(latest, step=norm(following - self._sigma)))
         if self._case.filling is not None:
+            guess = self.mu + np.trace(following[0] - self._sigma[0]).real / self._case.flavors
             # A search far below the noise would only cost more k sums.
-            self.mu = self._embedding.chemical_potential(following, self.mu + shift, 0.01 * noise / self._scale)
+            tolerance = 0.1 * latest.density_noise if latest.noise else 0.0
+            self.mu = self._embedding.chemical_potential(following, guess, tolerance)
         self._sigma = following
         self._model = self._embedding.impurity(following, self.mu)
         return self._log_line()
 
-    def _self_energy(self, result: Result) -> tuple[Array, Array]:
-        nu, pattern = self._frequencies.nu, self._embedding.pattern
-        sigma = np.zeros_like(self._sigma)
-        error = np.zeros(sigma.shape)
+    def _iteration(self, result: Result, solved: Model | None) -> Iteration:
+        pattern, indices = self._embedding.pattern, self._frequencies.indices
+        sigma, sigma_error = read_self_energy(result, self._frequencies, pattern.entries(), self._scale)
+        green = np.zeros((self._case.measure.green.fermionic, *sigma.shape[1:]), dtype=complex)
+        green_error = np.zeros(green.shape)
         for i, j in pattern.entries():
-            estimate = result.self_energy((i, j), self._frequencies.indices)
-            sigma[:-1, i, j], error[:-1, i, j] = estimate.value, estimate.error
-        static, first = result.self_energy_moments()
-        sigma[-1], error[-1] = static.value, static.error
-        # From where the noise is larger than all that is left of the dynamical part, the moments know better.
-        drowned = (error[:-1].max(axis=(1, 2)) > np.abs(first.value).max() / nu) & (nu > self._scale)
-        drowned = np.logical_or.accumulate(drowned)
-        sigma[:-1][drowned] = static.value + first.value / (1j * nu[drowned, None, None])
-        error[:-1][drowned] = np.hypot(static.error, first.error / nu[drowned, None, None])
-        if not (np.isfinite(sigma).all() and np.isfinite(error).all()):
-            raise InputError(
-                f"DMFT iteration {len(self.iterations) + 1} sampled too little for a self-energy. Give it more time"
-            )
-        return pattern.project(sigma), error
+            estimate = result.green((i, j), np.arange(len(green)))
+            green[:, i, j], green_error[:, i, j] = estimate.value, estimate.error
+        estimates = [result.density(flavor) for flavor in range(self._case.flavors)]
+        density, density_error = np.real([(estimate.value, estimate.error) for estimate in estimates]).T
+        if not all(np.isfinite(array).all() for array in (sigma, sigma_error, green, density, density_error)):
+            number = len(self.iterations) + 1
+            raise InputError(f"DMFT iteration {number} sampled too little for a self-energy. Give the run more time")
 
-    def _mixed(self, sigma: Array, sigma_error: Array, norm: Norm) -> Array:
+        sigma = pattern.project(sigma)
+        density = np.diag(pattern.project_hermitian(np.diag(density))).real
+        dyson = Dyson(solved or self._model, self._frequencies)
+        through_bath = BATH_SHARE * dyson.density_noise(sigma, sigma_error)
+        sigma = pattern.project(dyson.matched(sigma, sigma_error, density, np.hypot(density_error, DENSITY_FLOOR)))
+        norm = Norm(self._frequencies.nu, green, self._scale)
+        hybridization = self._model.bath.delta_iw(indices)
+        return Iteration(
+            mu=self.mu,
+            sigma_in=self._sigma,
+            hybridization=hybridization,
+            sigma=sigma,
+            sigma_error=sigma_error,
+            green=green,
+            green_error=green_error,
+            density=density,
+            density_error=density_error,
+            residual=norm(sigma - self._sigma),
+            noise=norm(sigma_error),
+            step=0.0,
+            density_residual=density - dyson.densities(self._sigma),
+            density_noise=float(np.sqrt(np.mean(density_error**2 + through_bath**2) + DENSITY_FLOOR**2)),
+            effort=self.effort,
+            bath_misfit=float(np.abs(solved.bath.delta_iw(indices) - hybridization).max()) if solved else 0.0,
+        )
+
+    def _mixed(self, latest: Iteration, norm: Norm) -> Array:
         options = self._case.dmft
-        past = self.iterations[max(0, len(self.iterations) - options.history) :]
-        inputs = np.array([*(iteration.sigma_in for iteration in past), self._sigma])
-        residuals = np.array([*(iteration.sigma for iteration in past), sigma]) - inputs
-        noises = np.array([*(norm(iteration.sigma_error) for iteration in past), norm(sigma_error)])
-        proposals = inputs + options.mixing * residuals
-        vectors = np.array([norm.vector(residual) for residual in residuals])
-        nu = norm.nu
-        # An extrapolation that leaves the causal functions is tried again without the oldest iteration.
-        for oldest in range(len(inputs)):
-            mixed = np.tensordot(anderson_coefficients(vectors[oldest:], noises[oldest:]), proposals[oldest:], axes=1)
-            if (np.linalg.eigvalsh(hermitian_parts(mixed[: len(nu)])[1])[:, -1] < 0.1 * nu).all():
+        history = [*self.iterations, latest][-options.history - 1 :]
+        proposals = np.array([past.sigma_in + options.mixing * (past.sigma - past.sigma_in) for past in history])
+        # The densities show a slow drift long after it has sunk into the noise of Sigma. Each counts by its precision.
+        weight = latest.noise / latest.density_noise
+        vectors = np.array([norm.vector(past.sigma - past.sigma_in) for past in history])
+        densities = np.array([past.density_residual for past in history]) * weight / np.sqrt(self._case.flavors)
+        residuals = np.hstack([vectors, densities])
+        noises = np.array([np.hypot(norm(past.sigma_error), weight * past.density_noise) for past in history])
+        # A step is tried again without the oldest iteration if it leaves the causal functions, or if it goes against
+        # a clear residual: that is the way to an unstable solution.
+        for oldest in range(len(history)):
+            coefficients = anderson_coefficients(residuals[oldest:], noises[oldest:])
+            mixed = np.tensordot(coefficients, proposals[oldest:], axes=1)
+            causal = (np.linalg.eigvalsh(hermitian_parts(mixed[: len(norm.nu)])[1])[:, -1] < 0.1 * norm.nu).all()
+            backwards = norm.vector(mixed - self._sigma) @ vectors[-1] < 0 and latest.residual > 4 * latest.noise
+            if causal and not backwards:
                 break
         return self._embedding.pattern.project(mixed)
 
@@ -196,7 +212,7 @@ class DmftLoop:
             f"Sigma(nu_0) {np.trace(last.sigma[0]) / self._case.flavors:.5f}, residual {last.residual:.1e}"
         )
         if last.noise:
-            line += f", noise {last.noise:.1e}"
+            line += f", noise {last.noise:.1e}, densities {last.density_mismatch:.1f} sigmas off"
         if self.converged:
             return f"{line}; converged"
         return f"{line}; NOT CONVERGED, and this was the last iteration allowed" if self.finished else line
