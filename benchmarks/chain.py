@@ -1,0 +1,149 @@
+"""Our side of the benchmarks. No other module here uses ctqmc.qmc or the kernels."""
+
+from __future__ import annotations
+
+import copy
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ctqmc import Result
+from ctqmc.case import Case
+from ctqmc.kernels.walker import Walker, make_walker
+from ctqmc.parallel import World
+from ctqmc.postproc.arrays import Component
+from ctqmc.qmc.harvest import harvest
+from ctqmc.qmc.pilot import choose_setting
+from ctqmc.qmc.plan import Plan, Setting
+from ctqmc.qmc.sampler import Sampler
+from ctqmc.qmc.tracks import Track
+from ctqmc.qmc.tuning import move_menus
+
+# A short run gets few, long bins, so that the work at the end of each weighs no more than in a long run.
+_BINS_OF_A_SHORT_RUN = 16
+
+
+class WormClass(NamedTuple):
+    component: Component
+    images: int  # the values of one measurement that symmetry lets us average
+
+
+class Drift(NamedTuple):
+    log_weight: float
+    phase: float
+    inverse: float
+    order: float
+
+
+class Solver:
+    """A case, tuned once. Runs share the tuned weights and nothing else."""
+
+    def __init__(self, case: Case, *, shifted: bool = True) -> None:
+        """Unless `shifted`, q is the bare commutator [d, H_int], as in w2dynamics."""
+        self.case = case
+        setting = choose_setting(case.model(), case.measure, rotate=case.run.rotate_basis)
+        self._plan = Plan(setting if shifted else replace(setting, shift=np.zeros(setting.model.flavors)))
+        sampler = Sampler(self._plan, case.run, World(), Track.start(0, 1))
+        while not sampler.tuner.is_ready:
+            started = time.process_time()
+            sampler.tune()
+        self._tuner = sampler.tuner
+        self._steps_per_second = self._tuner.round_steps / (time.process_time() - started)
+        # The first block builds index tables that all later runs share.
+        sampler.freeze()
+        sampler.sample()
+        sampler.end_block()
+
+    def run(self, seed: int, seconds: float, bins: int = _BINS_OF_A_SHORT_RUN) -> tuple[Result, float]:
+        """The result, and the CPU time of sampling and Fourier transforms: no warm-up, no post-processing."""
+        track = Track.start(seed, 0)
+        sampler = Sampler(self._plan, self.case.run, World(), track, copy.deepcopy(self._tuner.records()))
+        sampler.freeze()
+        sampler.shortest_chunk = int(seconds * self._steps_per_second / bins) + 1
+        spent = 0.0
+        for attempt in range(1, 20):
+            started, first = time.process_time(), sampler.steps
+            while time.process_time() - started < (seconds if attempt == 1 else seconds / 2):
+                sampler.sample()
+            sampler.end_block()
+            elapsed = time.process_time() - started
+            spent += elapsed
+            self._steps_per_second = (sampler.steps - first) / elapsed
+            if correlators := harvest(sampler, [track], 1, {}):
+                return Result(correlators), spent
+        raise RuntimeError(f"{spent:.1f} s of sampling gave no result. Give more with --seconds")
+
+    def worm_classes(self, space: str) -> list[WormClass]:
+        """The components that we sample; symmetry gives the others."""
+        # A real weight makes X(-w) = conj X(w) in each sample, so that relation averages nothing.
+        return [
+            WormClass(c.component, len({(i.slots, -i.direction if i.conjugate else i.direction) for i in c.stabilizer}))
+            for c in self._plan.spaces[space].classes
+        ]
+
+    def images(self, space: str, component: Component) -> int:
+        """`WormClass.images` of the class that serves a stored component."""
+        plan = self._plan.spaces[space]
+        row = plan.stored.index(component)
+        return next(w.images for w, c in zip(self.worm_classes(space), plan.classes, strict=True) if row in c.rows)
+
+    def stored_components(self, space: str) -> list[Component]:
+        return self._plan.spaces[space].stored
+
+    def walk(self, seed: int) -> Walk:
+        """A walker at the tuned weights."""
+        walk = Walk(self._plan, seed)
+        walk.walker.weights[:] = self._tuner.weights
+        walk.walker.explore(self._tuner.warmup_steps)
+        return walk
+
+
+class Walk:
+    """A walker that measures nothing."""
+
+    def __init__(self, plan: Plan, seed: int) -> None:
+        self.walker: Walker = make_walker(plan.problem, np.random.SFC64(seed))
+        self.walker.set_menus(move_menus(plan, {}))
+        self.walker.decays[:] = 1
+        self._orders: list[float] = []
+
+    @classmethod
+    def without_worms(cls, case: Case, seed: int) -> Walk:
+        walk = cls(Plan(Setting(case.model(), None)), seed)
+        walk.walker.explore(int(5000 * case.beta))
+        return walk
+
+    def steps_per_second(self, seconds: float) -> float:
+        started, steps, batch = time.process_time(), 0, 1000
+        while (elapsed := time.process_time() - started) < seconds:
+            self.walker.explore(batch)
+            steps += batch
+            self._note_order()
+            batch = min(2 * batch, max(1000, int(0.01 * steps / max(elapsed, 1e-4))))
+        return steps / elapsed
+
+    @property
+    def order(self) -> float:
+        """The mean number of hybridization lines so far."""
+        return float(np.mean(self._orders))
+
+    def drift(self, steps: int) -> Drift:
+        """Walk on, then compare what the updates have carried along with a recomputation."""
+        for _ in range(100):
+            self.walker.explore(steps // 100)
+            self._note_order()
+        (carried, carried_phase), inverse = self.walker.cached_weight(), self.walker.inverse_residual()
+        if not self.walker.restore(self.walker.state()):
+            raise RuntimeError("recomputed, the walker's configuration has no weight")
+        fresh, fresh_phase = self.walker.cached_weight()
+        return Drift(abs(carried - fresh), abs(carried_phase - fresh_phase), inverse, self.order)
+
+    def _note_order(self) -> None:
+        self._orders.append(np.count_nonzero(self.walker.state()[6::3] < 0) / 2)
+
+
+def take_first_step(case: Case) -> None:
+    """All that a run does before the first step of its tuning, the pilot walk included, and that step."""
+    Walk(Plan(choose_setting(case.model(), case.measure, rotate=case.run.rotate_basis)), 0).walker.explore(1)
