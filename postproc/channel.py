@@ -150,8 +150,8 @@ class Channel:
         def less_k1(route: Callable[..., Sampled]) -> Callable[..., Sampled]:
             return lambda abcd, n, m: add(route(abcd, n, m), scaled(-1, k1(abcd, m)))
 
-        routes = {"three_leg_{}": self._sum_from_plain, "three_leg_{}_q": partial(self._sum_from_q, k1)}
-        return self._estimators(component, {key: less_k1(route) for key, route in routes.items()})
+        plain, improved = less_k1(self._sum_from_plain), less_k1(partial(self._sum_from_q, k1))
+        return self._estimators(component, {"three_leg_{}": plain, "three_leg_{}_q": improved})
 
     def three_leg(self, component: Component, k1: Callable[[Component, Array], Sampled], n: Array, m: Array) -> Sampled:
         def from_q(ijkl: Component, n: Array, m: Array) -> Sampled:

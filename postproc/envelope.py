@@ -22,8 +22,8 @@ PROBES_PER_CELL = 64
 SIGNIFICANCE = 3.0
 # R falls as 1/product at best. Without particle-hole symmetry two large legs cost only one power of their frequency.
 SLOWEST_DECAY, FASTEST_DECAY = 0.5, 1.0
-# A dropped R is an error of one sign over a whole region, so it must be well below the noise that it saves.
-DROPPED_BELOW = 0.5
+# R is dropped where it is below this share of its noise. The mean square error is least for 1, but R varies in a cell.
+DROPPED_BELOW = 0.8
 
 
 def leg_product(legs: Legs) -> Array:
@@ -64,7 +64,9 @@ class Envelope:
     noise: Array  # its error at one point; zero where no point was looked at
 
     @classmethod
-    def of(cls, legs: Legs, rest: Array) -> Envelope:
+    def of(cls, legs: Legs, rest: Array, beta_u: float) -> Envelope:
+        """From samples of R at `legs`. Its decay has fully set in once the frequencies pass U."""
+        onset = 4 * np.log(max(1.0, beta_u / np.pi)) / np.log(SHELL_RATIO)
         zone, shell = _cells(legs)
         shell = np.rint(shell).astype(int)
         power, variances = squared(rest[0]), statistical_variance(rest)
@@ -72,7 +74,7 @@ class Envelope:
         for this in range(ZONES):
             found = zone == this
             if found.any():
-                sizes[this], noise[this] = _profile(shell[found], power[found], variances[found])
+                sizes[this], noise[this] = _profile(shell[found], power[found], variances[found], onset)
             elif this:
                 sizes[this], noise[this] = sizes[this - 1], noise[this - 1]
         return cls(sizes, noise)
@@ -88,17 +90,17 @@ class Envelope:
         return np.asarray((self.sizes >= DROPPED_BELOW * self.noise)[zone, np.rint(shell).astype(int)])
 
 
-def _profile(shell: Array, power: Array, variances: Array) -> tuple[Array, Array]:
+def _profile(shell: Array, power: Array, variances: Array, onset: float) -> tuple[Array, Array]:
     """The size and the noise of R in each shell of one zone: measured where R stands out, continued elsewhere."""
     sizes, noise = np.zeros((2, SHELLS))
     clear: list[int] = []
-    first = int(shell.min())
+    first, last = int(shell.min()), int(shell.max())
+    decay = 0.0
     for this in range(first, SHELLS):
-        decay = SLOWEST_DECAY
-        if len(clear) >= 3:
-            slope = -np.polyfit(clear[-4:], np.log(sizes[clear[-4:]]), 1)[0] / np.log(SHELL_RATIO)
-            decay = float(np.clip(slope, SLOWEST_DECAY, FASTEST_DECAY))
-        continued = sizes[this - 1] * SHELL_RATIO**-decay if this > first else np.inf
+        # From the highest of several shells, because one of them may lie on a node of R.
+        steps = np.arange(1, min(3, this - first) + 1)
+        slope = np.clip(decay, SLOWEST_DECAY / (1 if this > onset else 2), FASTEST_DECAY)
+        continued = np.max(sizes[this - steps] * SHELL_RATIO ** (-slope * steps)) if this > first else np.inf
         found = shell == this
         if not found.any():
             sizes[this], noise[this] = continued, noise[this - 1]
@@ -107,10 +109,14 @@ def _profile(shell: Array, power: Array, variances: Array) -> tuple[Array, Array
         signal = float(np.mean(power[found] - variances[found]))
         # Symmetry makes about half of the points repeat others.
         doubt = float(np.sqrt(2 * np.sum(variances[found] ** 2)) / found.sum())
-        if signal > SIGNIFICANCE * doubt:
-            sizes[this] = np.sqrt(signal)
+        stands_out = signal > SIGNIFICANCE * doubt
+        size = np.sqrt(signal) if stands_out else min(continued, np.sqrt(max(signal, 0.0) + 2 * doubt))
+        # The last shell holds only the corners of the box, which are not typical of it.
+        floor = continued if this == last else sizes[this - 1] * SHELL_RATIO**-FASTEST_DECAY
+        sizes[this] = max(size, floor) if this > first else size
+        if stands_out and this < last:
             clear.append(this)
-        else:
-            sizes[this] = min(continued, np.sqrt(max(signal, 0.0) + 2 * doubt))
+            if len(clear) >= 3:
+                decay = -np.polyfit(clear[-5:], np.log(sizes[clear[-5:]]), 1)[0] / np.log(SHELL_RATIO)
     sizes[:first], noise[:first] = sizes[first], noise[first]
     return sizes, noise

@@ -22,8 +22,8 @@ Sampled: TypeAlias = Array | None
 Estimator: TypeAlias = tuple[Box, Callable[..., Sampled]]
 
 ESTIMATE, ALL_ROWS = slice(0, 1), slice(None)
-# With fewer bins a covariance is too noisy to help, and with fewer than three so is a variance.
-BINS_FOR_COVARIANCE, BINS_FOR_VARIANCE = 12, 3
+# With fewer bins a covariance is too noisy to help, and with fewer still so is a weight: the better one is taken.
+BINS_FOR_COVARIANCE, BINS_FOR_WEIGHTS = 16, 8
 
 
 class Estimate:
@@ -44,6 +44,10 @@ class Estimate:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Estimate, (np.asarray(self.value), np.asarray(self.error).copy)
+
+
+class UnknownNoise(Table):
+    """A table that is noisy but has a single bin. Its last row is NaN, and so is every error that follows from it."""
 
 
 def squared(values: Array) -> Array:
@@ -79,7 +83,7 @@ def read(table: Table, component: Component, *indices: Array) -> Sampled:
     if is_zero(table, component):
         return None
     samples = table.samples(component, *indices)
-    return np.concatenate([samples, samples[:1]])
+    return np.concatenate([samples, samples[:1] * np.nan if isinstance(table, UnknownNoise) else samples[:1]])
 
 
 def total(terms: Iterable[Sampled]) -> Sampled:
@@ -113,7 +117,7 @@ def combine(first: Array, second: Array) -> Array:
     bins = len(first) - 2
     difference = second - first
     first_tail, difference_tail = first[-1] - first[0], difference[-1] - difference[0]
-    if bins < BINS_FOR_VARIANCE:
+    if bins < BINS_FOR_WEIGHTS:
         return np.where(variance(second) < variance(first), second, first)
 
     first_spread = first[1:-1] - first[0]
@@ -141,7 +145,10 @@ def combine(first: Array, second: Array) -> Array:
     mixed = np.empty(first.shape, dtype=complex)
     mixed[0] = first[0] + correction
     mixed[1:-1] = mixed[0] + first_spread - (corrections - correction) / (bins - 1)
-    mixed[-1] = mixed[0] + first_tail + weights.mean(axis=0) * difference_tail
+    # Through their weights the bins are slightly correlated. The variance that this adds is the square of the bias
+    # that a common weight would have had, and the scatter of the bins cannot show it.
+    common = weights.mean(axis=0)
+    mixed[-1] = mixed[0] + first_tail + common * difference_tail + (correction - common * difference[0])
     return mixed
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -137,10 +137,12 @@ class KernelFunctions:
         worth_a_table = (~self.k2_box.contains("nm", n, m)).sum() > TAIL_CHUNK // 4
         if not worth_a_table or reach is None or not reach.contains("nm", n, m).all():
             return self._continued_k2(component, measured, n, m, rows)
-        table = self._cache.get(
-            ("k2 reach", self.channel.name, component),
-            partial(self._continued_k2, component, measured, *box_points(reach, "nm"), ALL_ROWS),
-        )
+
+        def tabulate() -> Array:
+            every_n, every_m = box_points(reach, "nm")
+            return self._continued_k2(component, measured, every_n, every_m, ALL_ROWS)
+
+        table = self._cache.get(("k2 reach", self.channel.name, component), tabulate)
         assert table is not None
         return np.asarray(table[rows].take(_position(reach, n, m), axis=1))
 

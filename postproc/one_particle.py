@@ -14,6 +14,7 @@ import numpy as np
 
 from .arrays import Array, Component, fermionic
 from .correlators import Correlators
+from .errors import NotMeasuredError
 from .jackknife import combine, read, row_count
 from .tables import Table
 from .tails import Bases, fit_line
@@ -31,6 +32,7 @@ class OneParticle:
         self.beta, self.flavors = correlators.beta, correlators.flavors
         self.rows = row_count(tables["green"])
         self.measured = tables["green"].box.fermionic
+        self.has_green = bool(tables["green"].expansion.known.all())
         self._identity = np.eye(self.flavors)
         self.shift = np.zeros_like(self._identity) if correlators.shift is None else correlators.shift
         self._tabulated: dict[str, Array] = {}
@@ -38,9 +40,11 @@ class OneParticle:
     def matrix(self, name: str, *indices: Array) -> Array:
         """A table with two flavor legs, as [sample, *frequencies, i, j]."""
         table = self._tables[name]
+        if not table.expansion.known.all():
+            raise NotMeasuredError(f"this needs {name}, which the data lacks")
         found = np.zeros((self.rows, *(indices[0].shape if indices else ()), *table.expansion.known.shape), complex)
-        for component in table.expansion.nonzero():
-            found[(..., *component)] = read(table, component, *indices)
+        for i, j in table.expansion.nonzero():
+            found[..., i, j] = read(table, (i, j), *indices)
         return found
 
     @cached_property
@@ -66,7 +70,7 @@ class OneParticle:
     @cached_property
     def partners(self) -> list[list[int]]:
         """For each flavor, those that G connects it with."""
-        linked = (self._identity + abs(self._correlators.levels) + abs(self.shift) + abs(self.hartree[0])) > 1e-13
+        linked = (self._identity + abs(self._correlators.levels) + abs(self.shift)) > 1e-13
         if self._correlators.hybridization is not None:
             linked |= abs(self._correlators.hybridization[:8]).max(axis=0) > 1e-13
         for i, j in self._tables["green"].expansion.nonzero():
@@ -109,13 +113,15 @@ class OneParticle:
         """Block by block, which keeps exact zeros and is quick for a diagonal G."""
         inverse = np.zeros_like(matrices)
         for block in {tuple(partners) for partners in self.partners}:
-            where = (..., *np.ix_(block, block))
-            inverse[where] = 1 / matrices[where] if len(block) == 1 else np.linalg.inv(matrices[where])
+            rows, columns = np.ix_(block, block)
+            part = matrices[..., rows, columns]
+            with np.errstate(invalid="ignore"):  # data of unknown noise has a row of NaN
+                inverse[..., rows, columns] = 1 / part if len(block) == 1 else np.linalg.inv(part)
         return inverse
 
     def t_matrices(self) -> dict[str, Array]:
         """The T-matrix by each estimator, as [sample, n >= 0, i, j]."""
-        found = {}
+        found: dict[str, Array] = {}
         for name in ("green", "green_qd", "green_qq"):
             if name not in self._tables:
                 continue
@@ -146,6 +152,11 @@ class OneParticle:
         moment = self.matrix("moment_qq")
         return np.asarray((moment + adjoint(moment)) / 2 - self.mean_bilinear @ self.mean_bilinear)
 
+    def _tail_basis(self, n: Array) -> Array:
+        """Data without its bath may lack its levels too, and then they are a constant of the fit."""
+        basis = self.bases.fermionic(n)
+        return np.column_stack([np.ones(len(n)), basis]) if self._correlators.hybridization is None else basis
+
     @cached_property
     def _tail_coefficients(self) -> Array:
         """The fit of what the known moments leave of Sigma, as [sample, basis function, i, j]."""
@@ -158,8 +169,8 @@ class OneParticle:
         if self._measured_moment is not None:
             dynamic = 1j * nu[:, None, None] * dynamic - self._measured_moment[:, None]
             power += 1
-        design = self.bases.fermionic(n)
-        coefficients = np.zeros((self.rows, len(self.bases.fermionic), self.flavors, self.flavors), dtype=complex)
+        design = self._tail_basis(n)
+        coefficients = np.zeros((self.rows, design.shape[1], self.flavors, self.flavors), dtype=complex)
         for i, partners in enumerate(self.partners):
             for j in partners:
                 coefficients[..., i, j] = fit_line(design, noise**power, dynamic[..., i, j])
@@ -167,7 +178,7 @@ class OneParticle:
 
     def _dynamic_tail(self, n: Array) -> Array:
         coefficients = self._tail_coefficients
-        fitted = self.bases.fermionic(n) @ coefficients.reshape(*coefficients.shape[:2], -1)
+        fitted = self._tail_basis(n) @ coefficients.reshape(*coefficients.shape[:2], -1)
         fitted = fitted.reshape(self.rows, len(n), self.flavors, self.flavors)
         if self._measured_moment is None:
             return np.asarray(fitted)
@@ -204,7 +215,7 @@ class OneParticle:
         """One element as [sample, point]. `name` is "green", "self_energy", "inverse_green", "green_qq", or
         "insertion" (Sigma' g0) or "amputation" (1 - Sigma' g0) followed by " annihilator" or " creator".
         """
-        if j not in self.partners[i]:
+        if j not in self.partners[i] and self.has_green:
             return np.zeros((self.rows, len(n)), dtype=complex)
         extent = int(np.maximum(n, -n - 1).max(initial=0)) + 1
         if extent > 1 << 12:

@@ -59,7 +59,7 @@ def _curve(axes: Axes, x: Array, y: Array, error: Array, label: str, style: str 
     axes.errorbar(
         x,
         y,
-        error if np.any(error) else None,
+        error if np.any(error > 0) else None,
         fmt=style,
         linewidth=1,
         markersize=5,
@@ -92,7 +92,7 @@ def _span(values: Array) -> float:
 def _one_particle(result: Result, method: str, symbol: str) -> Figure:
     n = np.arange(min(result.samples.one_particle.measured, max(MOST_FREQUENCIES, int(2 * result.beta))))
     figure, ((real, imaginary),) = _panels(1, 2, rf"${symbol}_{{ij}}(i\nu_n)$, $\beta$ = {result.beta:g}")
-    pairs = sorted((pair for pair in classes(result.samples.tables["green"])), key=lambda pair: pair[0] != pair[1])
+    pairs = sorted(classes(result.samples.tables["green"]), key=lambda pair: pair[0] != pair[1]) or [(0, 0)]
     for pair in pairs[:MOST_CURVES]:
         found = getattr(result, method)(pair, n)
         _curve(real, fermionic(n, result.beta), found.value.real, found.error, f"flavors {pair}")
@@ -148,7 +148,14 @@ def vertex(result: Result, options: Options) -> Figure:
         found = result.vertex(options.orbitals, n[:, None], n, m, part=part, spin=spin)
         name = f"$F_{SUFFIX[spin]}$"
         _map(row[0], n, n, found.value.real, f"Re {name}", centre=float(np.median(found.value.real)))
-        _map(row[1], n, n, found.error, f"error of {name}", centre=None)
+        _map(
+            row[1],
+            n,
+            n,
+            np.nan_to_num(found.error),
+            f"error of {name}" + " (unknown)" * bool(np.isnan(found.error).any()),
+            centre=None,
+        )
         if box is not None and has_rest:
             inner = box.indices("n")
             with suppress(NotMeasuredError):

@@ -93,7 +93,7 @@ def _compare(estimators: list[Estimator], axes: str, rows: int) -> Iterator[floa
 def disagreements(result: Result) -> dict[str, float]:
     """For each quantity with several estimators: their largest rms difference at low frequency, in sigmas."""
     samples = result.samples
-    t_matrices = samples.one_particle.t_matrices().values()
+    t_matrices = samples.one_particle.t_matrices().values() if samples.one_particle.has_green else []
     found = {"Sigma": list(_sigmas([np.einsum("snii->sni", t_matrix[:, : LOW.fermionic]) for t_matrix in t_matrices]))}
 
     def compare(name: str, prefix: str, axes: str, estimators: Callable[[Component], list[Estimator]]) -> None:

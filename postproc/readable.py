@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import h5py
@@ -96,13 +97,15 @@ def write_readable(group: h5py.Group, result: Result) -> None:
     group.attrs["frequencies"] = "nu_n = (2n + 1) pi / beta and w_m = 2m pi / beta"
     group.attrs["error"] = "one standard deviation, sqrt(var Re + var Im)"
     matrix: dict[str, Array | None] = {"i": None, "j": None}
-    _write(group, "density", "<d+_i d_j>", matrix, result.occupation_matrix())
-    if "density_density" in samples.tables:
+    with suppress(NotMeasuredError):
+        _write(group, "density", "<d+_i d_j>", matrix, result.occupation_matrix())
+    if "density_density" in samples.tables and samples.tables["density_density"].expansion.known.all():
         _write(
             group, "density_density", "<n_i n_j>", matrix, estimate(samples.one_particle.matrix("density_density").real)
         )
-    _write(group, "green", "G_ij(i nu_n)", {"n": n, **matrix}, estimate(samples.green_matrix(n)))
-    if result.correlators.hybridization is not None:
+    if samples.one_particle.has_green:
+        _write(group, "green", "G_ij(i nu_n)", {"n": n, **matrix}, estimate(samples.green_matrix(n)))
+    if samples.one_particle.has_green and result.correlators.hybridization is not None:
         sigma = estimate(samples.self_energy_matrix(n))
         _write(group, "self_energy", "Sigma_ij(i nu_n), Hartree term included", {"n": n, **matrix}, sigma)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from .cache import ArrayCache
 from .channel import Channel
 from .correlators import Correlators
 from .errors import InputError, NotMeasuredError
-from .jackknife import ALL_ROWS, Sampled, dense, scaled, total
+from .jackknife import ALL_ROWS, Sampled, UnknownNoise, dense, scaled, total
 from .kernel_functions import KernelFunctions
 from .legs import CHANNELS, Legs, leg_indices
 from .one_particle import OneParticle
@@ -68,6 +69,9 @@ class Samples:
             for name, table in correlators.tables.items()
             if (can_improve or not _uses_q(name)) and (estimators == "improved" or not name.endswith("_segments"))
         }
+        if correlators.records.get("noise_unknown"):
+            for name, table in self.tables.items():
+                self.tables[name] = UnknownNoise(*(getattr(table, field.name) for field in fields(table)))
         self.correlators, interaction = correlators, correlators.interaction
         self.one_particle = one = OneParticle(correlators, self.tables)
         self.rows = one.rows

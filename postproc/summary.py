@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from .arrays import Records
+from .errors import NotMeasuredError
 from .jackknife import Estimate, describe_box
 from .quality import Precision, disagreements, precisions
 from .result import Result
@@ -25,11 +27,15 @@ def _number(value: complex, error: float) -> str:
     text = f"{value.real:z.{digits}f}"
     if isinstance(value, complex):
         text += f" {'-' if round(value.imag, digits) < 0 else '+'} {abs(value.imag):.{digits}f}i"
-    return f"{text} +- {error:.{digits}f}" if error else text
+    return f"{text} +- {error:.{digits}f}" if error > 0 else text
 
 
 def _values(estimates: list[Estimate]) -> str:
     return ", ".join(_number(found.value.item(), float(found.error)) for found in estimates)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def _duration(seconds: float) -> str:
@@ -51,18 +57,18 @@ def _contents(result: Result) -> Iterator[str]:
     for name, table in sorted(result.correlators.tables.items(), key=lambda item: (len(item[1].axes), item[0])):
         if table.axes:
             expansion = table.expansion
-            unknown = int((~expansion.known).sum())
             counts = f"{len(np.unique(expansion.targets))} components from {len(np.unique(expansion.rows))} stored"
-            yield f"  {name:20} {describe_box(table.box, table.axes):26} {counts}" + f", {unknown} not measured" * bool(
-                unknown
-            )
+            if unknown := int((~expansion.known).sum()):
+                counts += f", {unknown} not measured"
+            if expansion.known.any():
+                yield f"  {name:20} {describe_box(table.box, table.axes):26} {counts}"
 
 
 def _sampling(result: Result, run: Records) -> Iterator[str]:
-    yield "Sampling"
     if {"steps", "ranks", "cpu_seconds"} <= run.keys():
-        ranks = f"{run['ranks']} rank{'s' * (run['ranks'] != 1)}"
-        yield f"  {run['steps']:.3g} steps on {ranks}, {_duration(run['cpu_seconds'])} of CPU time, {_bins(result)} bins"
+        ranks = _counted(run["ranks"], "rank")
+        cost = _duration(run["cpu_seconds"])
+        yield f"  {run['steps']:.3g} steps on {ranks}, {cost} of CPU time, {_bins(result)} bins"
     for key, label in (("sign", "average sign"), ("order", "expansion order")):
         if key in run:
             yield f"  {label:18} {_number(run[key], run.get(f'{key}_error', 0.0))}"
@@ -76,7 +82,8 @@ def _sampling(result: Result, run: Records) -> Iterator[str]:
 def _dmft(dmft: Records) -> str:
     history = dmft.get("iterations", {})
     count = len(history.get("residual", ()))
-    text = f"DMFT {'converged' if dmft.get('converged') else 'has NOT converged'} after {count} iteration{'s' * (count != 1)}"
+    state = "converged" if dmft.get("converged") else "has NOT converged"
+    text = f"DMFT {state} after {_counted(count, 'iteration')}"
     if count:
         text += f": mu = {history['mu'][-1]:.6g}, last change of Sigma {history['residual'][-1]:.1e}"
         text += f", its noise {history['noise'][-1]:.1e}" if history["noise"][-1] else ""
@@ -84,16 +91,17 @@ def _dmft(dmft: Records) -> str:
 
 
 def _observables(result: Result) -> Iterator[str]:
+    rows: dict[str, Callable[[int, int], list[Estimate]]] = {
+        "density": lambda up, down: [result.density(up), result.density(down)],
+        "double occupancy": lambda up, down: [result.density_density(up, down)],
+        "G(nu_0)": lambda up, down: [result.green((i, i), 0) for i in (up, down)],
+        "Sigma(nu_0)": lambda up, down: [result.self_energy((i, i), 0) for i in (up, down)],
+    }
     for orbital in range(result.flavors // 2):
-        flavors = (2 * orbital, 2 * orbital + 1)
         yield f"Orbital {orbital} (up, down)"
-        yield f"  {'density':18} {_values([result.density(i) for i in flavors])}"
-        table = result.correlators.tables.get("density_density")
-        if table is not None and table.expansion.known[flavors]:
-            yield f"  {'double occupancy':18} {_values([result.double_occupancy(orbital)])}"
-        yield f"  {'G(nu_0)':18} {_values([result.green((i, i), 0) for i in flavors])}"
-        if result.correlators.hybridization is not None:
-            yield f"  {'Sigma(nu_0)':18} {_values([result.self_energy((i, i), 0) for i in flavors])}"
+        for label, estimates in rows.items():
+            with suppress(NotMeasuredError):
+                yield f"  {label:18} {_values(estimates(2 * orbital, 2 * orbital + 1))}"
 
 
 def _advice(found: Precision, cpu_seconds: float | None) -> str:
@@ -108,7 +116,7 @@ def _advice(found: Precision, cpu_seconds: float | None) -> str:
 
 def _errors(result: Result, run: Records) -> Iterator[str]:
     if _bins(result) == 1:
-        yield "No statistical errors: " + ("the data is exact" if _is_exact(result) else "the data has a single bin")
+        yield "The data is exact" if _is_exact(result) else "Errors are unknown: the data has a single bin"
         return
     yield "Worst errors at the lowest frequencies (absolute, and against the largest value)"
     for found in precisions(result):
@@ -132,42 +140,40 @@ def _norm_noise(result: Result) -> float:
     return float(np.std(norm, ddof=1) * math.sqrt(len(norm)) / abs(norm.sum()))
 
 
+def _run_warnings(result: Result, run: Records) -> Iterator[tuple[str, str]]:
+    """Each warning with a word by which the solver's own warning on that topic is recognised."""
+    sign = abs(run.get("sign", 1.0))
+    if _norm_noise(result) > NORM_NOISE or run.get("sign_error", 0.0) > NORM_NOISE * sign:
+        mend = "Run far longer, or raise the temperature."
+        yield "meaningless", f"The average sign is lost in its noise, so values and errors are meaningless. {mend}"
+    elif sign < SMALL_SIGN:
+        yield "sign", f"The average sign is {sign:.2g}, which makes the run about {sign**-2:,.0f} times as costly."
+    if not result.correlators.records.get("dmft", {"converged": 1}).get("converged"):
+        yield "converge", "The DMFT loop has not converged: this is not the lattice's solution. Give it more time."
+    if not run.get("complete", 1):
+        yield "--resume", "The run was stopped before its end. Go on with --resume."
+    if (correlation := run.get("bin_correlation", 0.0)) > BIN_CORRELATION:
+        yield "correlat", f"Neighbouring bins are correlated ({correlation:.2f}): errors are too small. Run longer."
+    if (sigmas := run.get("rank_disagreement", 0.0)) > RANK_SIGMAS:
+        yield "ranks", f"The ranks disagree by {sigmas:.1f} sigmas: a walker may be stuck. Run longer."
+
+
 def warnings(result: Result) -> list[str]:
-    """Every reason to distrust the result or its error bars, one sentence or two each."""
+    """Every reason to distrust the result or its error bars."""
     records, bins = result.correlators.records, _bins(result)
     run = records.get("run", {})
     found = [line for line in str(run.get("warnings", "")).splitlines() if line.strip()]
     said = " ".join(found).lower()
-    sign = abs(run.get("sign", 1.0))
-    if _norm_noise(result) > NORM_NOISE or run.get("sign_error", 0.0) > NORM_NOISE * sign:
-        found.append(
-            "The average sign is lost in its noise, so values and error bars are meaningless. Run far longer, or raise the temperature."
-        )
-    elif sign < SMALL_SIGN and "sign" not in said:
-        found.append(f"The average sign is {sign:.2g}, which makes the run about {sign**-2:,.0f} times as costly.")
-    if "dmft" in records and not records["dmft"].get("converged") and "converge" not in said:
-        found.append(
-            "The DMFT loop has not converged: this is not the solution of the lattice model. Go on with more time or iterations."
-        )
-    if not run.get("complete", 1):
-        found.append("The run was stopped before its end. Go on with --resume.")
-    if run.get("bin_correlation", 0.0) > BIN_CORRELATION and "correlat" not in said:
-        found.append(
-            f"Neighbouring bins are correlated ({run['bin_correlation']:.2f}), so the error bars are too small. Run longer."
-        )
-    if run.get("rank_disagreement", 0.0) > RANK_SIGMAS and "ranks" not in said:
-        found.append(f"The ranks disagree by {run['rank_disagreement']:.1f} sigmas: a walker may be stuck. Run longer.")
+    found += [warning for topic, warning in _run_warnings(result, run) if topic not in said]
     if 1 < bins < FEW_BINS:
-        found.append(
-            f"The errors come from only {bins} bins, and are themselves uncertain by {(2 * bins - 2) ** -0.5:.0%}."
-        )
-    if bins == 1 and not _is_exact(result):
-        found.append("The data has a single bin: an error of 0 means that it is unknown.")
+        found.append(f"The errors come from only {bins} bins, and are uncertain by {(2 * bins - 2) ** -0.5:.0%}.")
+    if bins == 1 and not _is_exact(result) and not records.get("noise_unknown"):
+        found.append("The data has a single bin: the errors leave out any noise that it has.")
     if bins >= FEW_BINS and _norm_noise(result) <= NORM_NOISE:
         for name, sigmas in disagreements(result).items():
             if sigmas > ESTIMATOR_SIGMAS:
                 found.append(
-                    f"Independent estimators of {name} differ by {sigmas:.0f} sigmas: its error bars cannot be trusted. Run longer."
+                    f"Two estimators of {name} differ by {sigmas:.0f} sigmas: distrust its errors. Run longer."
                 )
     return found
 
@@ -177,8 +183,8 @@ def describe(result: Result) -> str:
     lines = list(_contents(result))
     if "dmft" in records:
         lines.append(_dmft(records["dmft"]))
-    if "run" in records:
-        lines += _sampling(result, records["run"])
+    if sampling := list(_sampling(result, records.get("run", {}))):
+        lines += ["Sampling", *sampling]
     if math.isfinite(_norm_noise(result)):
         lines += [*_observables(result), *_errors(result, records.get("run", {}))]
     return "\n".join([*lines, *(f"Warning: {warning}" for warning in warnings(result))])

@@ -62,6 +62,8 @@ def asymptotic_sum(
     reach = vertex.box.fermionic + NEAR_RANGE
     near = np.flatnonzero((n >= min(m, 0) - reach) & (n < max(m, 0) + reach))
     grid = leg_indices("ph", n[near, None], n[None, near], np.array(m))
+    # In a sum, noise that is flat in frequency averages out while a dropped R adds up: keep all that was measured.
+    cutoff = np.inf if vertex.improved else None
     dropped = 0.0
     for inner in one.inner_components(component):
         if vertex.vanishes(inner):
@@ -80,9 +82,9 @@ def asymptotic_sum(
         by_right[near] += left[0, near] @ crossed
         found -= (left - left[0]) @ by_left + (right - right[0]) @ by_right
 
-        rows, columns = (near[index] for index in np.nonzero(vertex.kept(grid, inner, None)))
+        rows, columns = (near[index] for index in np.nonzero(vertex.kept(grid, inner, cutoff)))
         if len(rows):
             rest = vertex.rest(leg_indices("ph", n[rows], n[columns], np.full_like(rows, m)), inner)
             found -= (left[:, rows] * dense(rest, one.rows, len(rows)) * right[:, columns]).sum(axis=1)
-        dropped += float(abs(left[0, near]) @ vertex.dropped(grid, inner, None) @ abs(right[0, near])) ** 2
+        dropped += float(abs(left[0, near]) @ vertex.dropped(grid, inner, cutoff) @ abs(right[0, near])) ** 2
     return found / one.beta**2, dropped**0.5 / one.beta**2

@@ -13,7 +13,21 @@ from .cache import ArrayCache
 from .envelope import Envelope, leg_product, probes, smallest_transfer
 from .equivalence import Equivalence
 from .errors import NotMeasuredError
-from .jackknife import ALL_ROWS, Estimator, Sampled, add, best, dense, is_zero, read, scaled, total, widest
+from .jackknife import (
+    ALL_ROWS,
+    ESTIMATE,
+    Estimator,
+    Sampled,
+    UnknownNoise,
+    add,
+    best,
+    dense,
+    is_zero,
+    read,
+    scaled,
+    total,
+    widest,
+)
 from .legs import Fetch, Legs, bare_vertex, dress, leg_factor, leg_indices, pairing, transfers
 from .one_particle import OneParticle
 from .separated import SeparatedPlane
@@ -48,7 +62,11 @@ class Vertex:
     ) -> None:
         self._tables, self._interaction, self._one, self.asymptotics = tables, interaction, one, asymptotics
         self._cache, self._equivalence = cache, Equivalence(tables, "four_leg")
-        self._envelopes: dict[Component, tuple[Box, Envelope]] = {}
+        self._envelopes: dict[Component, Envelope] = {}
+        self.improved = "four_leg_q" in tables
+        self._boxes: dict[Component, Box] = {}
+        self._beta_u = one.beta * float(abs(interaction).max())
+        self._is_exact = one.rows == 2 and not isinstance(tables["green"], UnknownNoise)
 
     @cached_property
     def box(self) -> Box:
@@ -150,50 +168,56 @@ class Vertex:
 
     def measured_box(self, component: Component) -> Box:
         """The widest box on which an estimator of this component works."""
-        origin, usable = np.zeros((3, 1), dtype=int), []
-        for box, estimator in self.estimators(component):
-            try:
-                estimator(*origin)
-            except NotMeasuredError:
-                continue
-            usable.append(box)
-        return widest(usable) or self.box
+        if component not in self._boxes:
+            origin, usable, obstacle = np.zeros((3, 1), dtype=int), [], None
+            for box, estimator in self.estimators(self._equivalence.reduce(component)[1]):
+                try:
+                    estimator(*origin)
+                    usable.append(box)
+                except NotMeasuredError as error:
+                    obstacle = error
+            if obstacle and not usable:
+                raise NotMeasuredError(f"the vertex {component} was not measured: {obstacle}")
+            self._boxes[component] = widest(usable) or self.box
+        return self._boxes[component]
 
-    def _envelope(self, component: Component) -> tuple[Box, Envelope]:
+    def _envelope(self, component: Component) -> Envelope:
         component = self._equivalence.reduce(component)[1]
         if component not in self._envelopes:
-            box = self.measured_box(component)
-            legs = leg_indices("ph", *probes(box))
-            self._envelopes[component] = (
-                box,
-                Envelope.of(legs, dense(self.rest(legs, component), self._one.rows, len(legs[0]))),
-            )
+            legs = leg_indices("ph", *probes(self.measured_box(component)))
+            rest = dense(self.rest(legs, component), self._one.rows, len(legs[0]))
+            self._envelopes[component] = Envelope.of(legs, rest, self._beta_u)
         return self._envelopes[component]
+
+    def _has_asymptotics(self, component: Component) -> bool:
+        try:
+            self.asymptotics.at(leg_indices("ph", *np.zeros((3, 1), dtype=int)), component, ESTIMATE)
+        except NotMeasuredError:
+            return False
+        return True
 
     def kept(self, legs: Legs, component: Component, cutoff: float | None) -> Array:
         """Where the combined vertex is the measured one. The legs need only broadcast."""
-        kept = np.array(self.box.contains("nnm", *ph_indices(legs)))
-        if not kept.any():
+        kept = np.array(self.measured_box(component).contains("nnm", *ph_indices(legs)))
+        if cutoff == np.inf or (cutoff is None and self._is_exact):
             return kept
-        box, envelope = self._envelope(component)
+        if not kept.any() or not self._has_asymptotics(component):
+            return kept
         first, second, third, fourth = (np.broadcast_to(leg, kept.shape)[kept] for leg in legs)
         inside = first, second, third, fourth
-        chosen = box.contains("nnm", *ph_indices(inside))
-        is_exact = self._one.rows == 2
-        if cutoff is None and "four_leg_q" not in self._tables and not is_exact:
-            cutoff = DEFAULT_CUTOFF
-        if cutoff is None:
-            chosen &= envelope.worth_keeping(inside)
+        if cutoff is None and self.improved:
+            chosen = self._envelope(component).worth_keeping(inside)
         else:
             # On the planes R is larger by about this factor, as in the atom.
-            boost = max(1.0, self._one.beta * abs(self._interaction).max() / 4)
-            chosen &= leg_product(inside) <= cutoff**4 * np.where(smallest_transfer(inside) == 0, boost, 1.0)
+            boost = np.where(smallest_transfer(inside) == 0, max(1.0, self._beta_u / 4), 1.0)
+            chosen = leg_product(inside) <= (DEFAULT_CUTOFF if cutoff is None else cutoff) ** 4 * boost
         kept[kept.copy()] = chosen
         return kept
 
     def dropped(self, legs: Legs, component: Component, cutoff: float | None) -> Array:
         """The expected size of R where the combined vertex leaves it out, and zero elsewhere."""
-        return np.where(self.kept(legs, component, cutoff), 0.0, self._envelope(component)[1].size(legs))
+        kept = self.kept(legs, component, cutoff)
+        return np.zeros(kept.shape) if kept.all() else np.where(kept, 0.0, self._envelope(component).size(legs))
 
     def combined(self, legs: Legs, component: Component, cutoff: float | None, rows: slice = ALL_ROWS) -> Sampled:
         kept = self.kept(legs, component, cutoff)
@@ -217,7 +241,7 @@ class Vertex:
         """Rebuilt from the measured F inside the box, and from the asymptotic one outside."""
         plain = self._tables.get("four_leg")
         tabulated = plain is not None and bool(plain.box.contains("nnm", *ph_indices(legs)).all())
-        if plain is not None and (is_zero(plain, component) or (tabulated and "four_leg_q" not in self._tables)):
+        if plain is not None and (is_zero(plain, component) or (tabulated and not self.improved)):
             return read(plain, component, *ph_indices(legs))
         try:
             vertex = partial(self._measured_or_asymptotic, legs)

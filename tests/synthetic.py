@@ -23,12 +23,18 @@ MODELS = {
         "interaction": {"type": "kanamori", "u": 2.0},
         "bath": {"energies": [0.3], "hoppings": [[0.5]]},
     },
-    # Complex, with levels and a bath that mix orbitals.
+    # Complex, with levels and a bath that mix the spins.
+    "spin mixing": {
+        "beta": 3.0,
+        "impurity": {"orbitals": 1, "mu": 0.7, "levels": [[0.1, "0.2+0.15j"], ["0.2-0.15j", -0.2]]},
+        "interaction": {"type": "kanamori", "u": 2.0},
+        "bath": {"energies": [0.3], "hoppings": [[0.5, "0.1+0.2j"]]},
+    },
+    # Complex, with levels that mix the orbitals.
     "mixing": {
         "beta": 3.0,
         "impurity": {"orbitals": 2, "mu": 1.0, "levels": [[0.1, "0.2+0.15j"], ["0.2-0.15j", -0.2]]},
         "interaction": {"type": "kanamori", "u": 2.0, "j": 0.3},
-        "bath": {"energies": [0.3], "hoppings": [[0.5, "0.1+0.2j"]]},
     },
     "three orbitals": {
         "beta": 4.0,
@@ -41,14 +47,16 @@ MODELS = {
 @cache
 def exact(model, two_leg=48, three_leg=(16, 16), four_leg=(4, 3), shift=0.7):
     """All tables of one of MODELS, those with q included. A box is (fermionic, bosonic)."""
-    measure = {"two_leg": {"bosonic": two_leg}}
+    measure = {"two_leg": {"bosonic": two_leg}} if two_leg else {}
     for name, box in (("three_leg", three_leg), ("four_leg", four_leg)):
         if box:
             measure[name] = {"fermionic": box[0], "bosonic": box[1]}
     case = read_case({**MODELS[model], "measure": measure})
+    if shift is None:
+        return solve(case.model(), case.measure)
     matrix = shift * np.eye(case.model().flavors)
-    if model == "mixing":
-        matrix = matrix + np.kron([[0.1, 0.2 - 0.1j], [0.2 + 0.1j, 0.0]], np.eye(2))
+    if model.endswith("mixing"):
+        matrix = matrix + np.kron([[0.1, 0.2 - 0.1j], [0.2 + 0.1j, 0.0]], np.eye(len(matrix) // 2))
     return solve(case.model(), case.measure, shift=matrix)
 
 
