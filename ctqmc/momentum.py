@@ -156,7 +156,7 @@ def _on_every_rank(world: World, work: Callable[[], None]) -> None:
 
 def _warn(result: Result, spin: str | None, unstable: Array) -> None:
     if not result.correlators.records["dmft"]["converged"]:
-        message = "the DMFT loop of this result did not converge, and the errors of chi(q) do not cover that"
+        message = "the DMFT loop of this result did not converge, so chi(q) may be off by more than its errors"
         warnings.warn(message, LatticeWarning, stacklevel=4)
     if len(unstable):
         where = ", ".join(f"{fraction:g}" for fraction in unstable[0])

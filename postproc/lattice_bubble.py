@@ -63,6 +63,18 @@ class NonlocalBubble:
             found[:, place, rows, columns] = -summed(green, shifted, (i, l), (k, j))
         return found
 
+    def local_part(self, zeta: Array, shifted_zeta: Array) -> Array:
+        """What a call leaves out, as [frequency, pair, pair]."""
+        rows, columns, i, j, k, l = self._entries
+        on_grid = self._dispersion.grid is not None
+        green, shifted = (
+            np.array([g[..., 0] if on_grid else g @ self._dispersion.weights for g in map(self._green, matrices)])
+            for matrices in (zeta, shifted_zeta)
+        )
+        found = np.zeros((len(zeta), len(self._pairs), len(self._pairs)), dtype=complex)
+        found[:, rows, columns] = -green[:, i, l] * shifted[:, k, j]
+        return found
+
     def _green(self, zeta: Array) -> Array:
         """G as [i, j, k], or as [i, j, R] on a grid."""
         hopping, grid = self._dispersion.hopping, self._dispersion.grid

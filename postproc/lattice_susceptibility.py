@@ -198,7 +198,7 @@ class _Block:
         return found
 
     def systematic_error(self) -> Array:
-        """From the frequencies past the window, and from the rest function where the vertex leaves it out."""
+        """From the end of the window, from the rest function that F drops, and from imperfect self-consistency."""
         at, ladder = self.solution, self._ladder
         # Terms fall as 1 / nu^4, so all that follow the last one add up to a third of its index times that term.
         ends = [0, -1]
@@ -210,4 +210,7 @@ class _Block:
         left_leg = np.einsum("nab,nbmc->mca", bubble, dropped[:, :, :-1], optimize=True) @ abs(self._probes)
         right_leg = np.einsum("namb,mbc->nac", dropped[:-1], bubble, optimize=True) @ abs(self._probes)
         left_leg[self._three_leg[0][0]] = right_leg[self._three_leg[1][0]] = 0
-        return np.asarray(np.hypot(window, rest + _between(left_leg, right) + _between(left, right_leg)))
+        rest += _between(left_leg, right) + _between(left, right_leg)
+        # The local bubble may be the lattice's or the impurity's. They differ by what the loop or a bath fit has left.
+        mismatch = self._nonlocal.local_part(*self._zeta[0]) / ladder.beta - ladder.bubbles[0, :-1]
+        return np.asarray(np.sqrt(window**2 + rest**2 + abs(_between(at.left, mismatch @ at.right)) ** 2))

@@ -82,7 +82,12 @@ def _in_order(
 
     Each of the three factors depends on one frequency only, so the sum over c is done once per frequency.
     """
-    (k1, at1), (k2, at2), (m, at_m) = (np.unique(n, return_inverse=True) for n in (n1, n2, n1 + n2 + 1))
+    # With real matrices, reversing all frequencies conjugates each term, which saves half the sums over c.
+    real = not any(np.iscomplexobj(x) for op in (first, second, boson) for row in op.values() for x in row.values())
+    reverse_m, reverse_2 = real & (n1 + n2 + 1 < 0), real & (n2 < 0)
+    k1, at1 = np.unique([np.where(reverse, -n1 - 1, n1) for reverse in (reverse_m, reverse_2)], return_inverse=True)
+    k2, at2 = np.unique(np.where(reverse_2, -n2 - 1, n2), return_inverse=True)
+    m, at_m = np.unique(np.where(reverse_m, -1, 1) * (n1 + n2 + 1), return_inverse=True)
     nu1, nu2, w = fermionic(k1, spectrum.beta), fermionic(k2[share], spectrum.beta), bosonic(m[share], spectrum.beta)
     by_boson, by_fermion = np.zeros((len(k1), len(m)), dtype=complex), np.zeros((len(k1), len(k2)), dtype=complex)
     weights, thermal = spectrum.weights, spectrum.thermal
@@ -106,7 +111,8 @@ def _in_order(
             opening = over_resolvent(matrix, spectrum.gaps(a, b), nu1).reshape(matrix.size, -1).T
             by_boson[:, share] += opening @ bosonic_part.transpose(1, 0, 2).reshape(matrix.size, len(w))
             by_fermion[:, share] += opening @ fermionic_part.reshape(matrix.size, len(nu2))
-    return np.asarray(by_boson[at1, at_m] - by_fermion[at1, at2])
+    terms = np.array([by_boson[at1.reshape(2, -1)[0], at_m], -by_fermion[at1.reshape(2, -1)[1], at2]])
+    return np.asarray(np.where([reverse_m, reverse_2], terms.conj(), terms).sum(axis=0))
 
 
 def over_resolvent(numerator: Array, gaps: Array, frequencies: Array) -> Array:
