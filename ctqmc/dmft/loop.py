@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -97,8 +98,15 @@ class DmftLoop:
         last, tolerance = self.iterations[-1], self._case.dmft.tolerance
         if not self._noisy:
             return max(last.residual, last.step) <= (tolerance or EXACT_TOLERANCE)
-        recent = self.iterations[-QUIET_ITERATIONS:]
-        return len(recent) == QUIET_ITERATIONS and all(map(self._is_quiet, recent)) and last.noise <= self._noise_limit
+        quiet = list(takewhile(self._is_quiet, reversed(self.iterations)))
+        if len(quiet) < QUIET_ITERATIONS:
+            return False
+        # The final bath is the weighted mean of the iterations that mixing remembers.
+        averaged = quiet[: self._case.dmft.history + 1]
+        return bool(
+            sum(max(past.noise, EXACT_TOLERANCE) ** -2 for past in averaged) ** -0.5
+            <= max(self._noise_limit, EXACT_TOLERANCE)
+        )
 
     def _is_quiet(self, iteration: Iteration) -> bool:
         """Whether what still changes could be noise."""

@@ -45,7 +45,7 @@ class Dyson:
         diagonal = np.einsum("nii->in", np.linalg.inv(self._free_inverse - sigma[:-1])).real
         limits = -np.diag(self._model.levels + sigma[-1]).real
         sums = [self._frequencies.total(values, limit) for values, limit in zip(diagonal, limits, strict=True)]
-        return 0.5 + 2 / self._model.beta * np.array(sums)
+        return np.asarray(0.5 + 2 / self._model.beta * np.array(sums))
 
     def _gradient(self, sigma: Array) -> Array:
         """The change of density f is Re Sum gradient[f, n, i, j] dSigma[n, i, j], over the dense frequencies."""
