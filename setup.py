@@ -8,12 +8,14 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 FOLDERS = {"ctqmc": "ctqmc", "ctqmc.kernels": "kernels", "ctqmc.postproc": "postproc"}
+# Shipped inside the package, for `ctqmc examples`.
+DATA = {"ctqmc.examples": "examples", "ctqmc.jobscripts": "jobscripts"}
 # The chain never divides complex numbers near overflow and never reads errno.
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-DCYTHON_CCOMPLEX=0"]
 
 
 def packages() -> dict[str, str]:
-    found = {}
+    found = dict(DATA)
     for name, folder in FOLDERS.items():
         for marker in Path(folder).rglob("__init__.py"):
             found[".".join([name, *marker.parent.relative_to(folder).parts])] = str(marker.parent)
@@ -26,6 +28,7 @@ def extensions() -> list[Extension]:
         Extension(
             f"ctqmc.kernels.{source.stem}",
             [str(source)],
+            depends=sorted(map(str, Path("kernels").rglob("*.pxi"))),
             include_dirs=[np.get_include()],
             extra_compile_args=FLAGS + native,
         )
@@ -45,6 +48,7 @@ def extensions() -> list[Extension]:
 setup(
     packages=list(packages()),
     package_dir=packages(),
-    package_data={"": ["py.typed", "*.pyi"]},
+    package_data={"": ["py.typed", "*.pyi"]} | {name: ["*"] for name in DATA},
+    include_package_data=False,
     ext_modules=extensions(),
 )

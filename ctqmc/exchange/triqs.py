@@ -23,7 +23,7 @@ Blocks = dict[str, list[int]]
 
 
 def box_of_g2(result: Result, fermionic: int | None, bosonic: int | None) -> Box:
-    """TRIQS' box is sheared against ours. Data without kernels gets by default one that fits inside the measured box."""
+    """TRIQS' box is sheared against ours. Without kernels, the default fits inside the measured box."""
     box = result.samples.full_vertex.box
     channels = [kernels.channel for kernels in result.samples.kernels.values()]
     if not all(channel.k1_box and channel.k2_box for channel in channels) or not _has_green(result):
