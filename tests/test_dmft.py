@@ -209,7 +209,16 @@ def test_the_densities_fix_mu_better_than_a_noisy_self_energy_could():
     assert np.sqrt(np.mean([(loop.mu - exact.mu) ** 2 for loop in loops])) < 0.1 * 0.04
 
 
-@pytest.mark.parametrize(("noise", "iterations"), [(0.0, 2), (0.5, 10)])
+def test_the_effort_rises_until_a_tolerance_is_met():
+    exact = iterate(DmftLoop(bethe()))[0].records()["sigma"][0, 0, 0]
+    loop = iterate(DmftLoop(bethe(tolerance=0.01)), 0.1)[0]
+    assert loop.converged
+    assert loop.iterations[-1].effort > 16
+    assert abs(loop.records()["sigma"][0, 0, 0] - exact) < 3 * 0.01
+
+
+# The second noise stays above the limit even at the largest effort, in the mean of all remembered iterations.
+@pytest.mark.parametrize(("noise", "iterations"), [(0.0, 2), (2.0, 10)])
 def test_a_loop_cut_off_or_drowned_in_noise_says_so(noise, iterations):
     loop, line = iterate(DmftLoop(bethe(iterations=iterations)), noise)
     assert "NOT CONVERGED" in line
