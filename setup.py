@@ -15,7 +15,7 @@ FLAGS = ["-O3", "-g0", "-fno-math-errno", "-DCYTHON_CCOMPLEX=0"]
 
 
 def packages() -> dict[str, str]:
-    found = dict(DATA)
+    found = {name: folder for name, folder in DATA.items() if Path(folder).is_dir()}
     for name, folder in FOLDERS.items():
         for marker in Path(folder).rglob("__init__.py"):
             found[".".join([name, *marker.parent.relative_to(folder).parts])] = str(marker.parent)
