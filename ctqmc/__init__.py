@@ -14,11 +14,33 @@ from .version import VERSION as __version__
 
 if TYPE_CHECKING:
     from .job.run import run
+    from .momentum import LatticeWarning, lattice_susceptibility
+    from .postproc.bethe_salpeter import DivergenceWarning
+    from .postproc.parquet import fully_irreducible_vertex, irreducible_vertex, reducible_vertex
 
-__all__ = ["Estimate", "InputError", "NotMeasuredError", "Result", "__version__", "load", "run"]
+__all__ = [
+    "DivergenceWarning",
+    "Estimate",
+    "InputError",
+    "LatticeWarning",
+    "NotMeasuredError",
+    "Result",
+    "__version__",
+    "fully_irreducible_vertex",
+    "irreducible_vertex",
+    "lattice_susceptibility",
+    "load",
+    "reducible_vertex",
+    "run",
+]
 
 # Reading a result should not pay for loading the solver.
-_LOADED_ON_USE = {"run": ".job.run"}
+_LOADED_ON_USE = {
+    "run": ".job.run",
+    **dict.fromkeys(["lattice_susceptibility", "LatticeWarning"], ".momentum"),
+    **dict.fromkeys(["irreducible_vertex", "reducible_vertex", "fully_irreducible_vertex"], ".postproc.parquet"),
+    "DivergenceWarning": ".postproc.bethe_salpeter",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -23,6 +23,7 @@ MOVES = (
 MENU_LENGTH = 4096
 MAX_SLOTS = 4
 TAYLOR_TERMS = 4
+STATE_HEADER = 6  # see `Walker.state`
 # The columns of `Walker.totals`.
 TOTALS = ("count", "sign", "signed_order", "order", "order_squared")
 
@@ -62,6 +63,7 @@ class WormClasses:
     families: Array  # [class, 2]: the range of classes that differ from it only in flavors
     twins: Array  # [class]: the same component with d and q exchanged, or itself
     green_rows: Array  # [class]: its row of `Walker.green`, or -1 if it is measured as single samples
+    frequencies: Array  # [class, 2]: how many of them, for an integral over the last slot and for the first of three
     green_classes: Array  # [i, j]: the class that measures <d_i d+_j>, or 0
     green_factors: Array  # [i, j]: the sign relative to that class, over the number of its members
     segment_rows: Array  # [i, j]: the row of `Walker.segments` for <n_i n_j>; all -1 to leave them out
@@ -75,6 +77,7 @@ class Problem:
     worms: WormClasses
     swaps: Array  # [swap, operator < 2 flavors]: involutions of the hybridized operators
     short_time: float  # distances between new operators are drawn from 1 / (distance + short_time)
+    samples_states: bool  # the state at time 0 too, not only its block; then no class may have a time integral
     green_bins: int  # powers of two
     segment_bins: int
     sample_capacity: int

@@ -27,8 +27,11 @@ class Walker(Protocol):
     def set_menus(self, counts: Array) -> None:
         """How often each move is tried, as [inside a worm space, move]; each row adds up to MENU_LENGTH."""
 
-    def set_intervals(self, interval: int, partition_interval: int) -> None:
-        """Steps between measurements, and measurements of the partition function between its costly estimators."""
+    def set_entries(self, entries: Array) -> None:
+        """The worm classes, each at least once, and as often as its insertion is to be tried."""
+
+    def set_intervals(self, interval: int, thinning: int) -> None:
+        """Steps between measurements, and measurements between those that use the costly estimators."""
 
     def explore(self, steps: int) -> None:
         """Walk without measuring."""
@@ -39,8 +42,14 @@ class Walker(Protocol):
     def take_samples(self) -> tuple[Array, Array, Array]:
         """Empty the buffer: where each class starts, the angles [slot, sample] and the strengths."""
 
+    def spectrum(self, worm_class: int) -> Array:
+        """The live sums of a class with a time integral, over cosines and then sines of the frequencies from 0 up.
+
+        Columns belong to the last slot. Rows belong to the first of three; a class of two slots has one row.
+        """
+
     def state(self) -> Array:
-        """Class, outer block and two countdowns; then time, operator and worm slot (or -1) of each operator."""
+        """Class, outer block and state, three countdowns; then time, operator and worm slot (or -1) of each operator."""
 
     def restore(self, state: Array) -> bool:
         """Take on a state and recompute every cache. False, and no change, if it has no weight in this problem."""

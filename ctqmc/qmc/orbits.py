@@ -1,6 +1,6 @@
 """For one space: which classes to sample, and how every stored value follows from their Fourier transforms.
 
-A class is transformed onto a cube of frequencies, one axis for each slot but the last, that holds all crossed images of
+A class is transformed onto a cube of frequencies, one axis for each free slot, that holds all crossed images of
 the box. Values that symmetry relates form an orbit; each orbit is averaged and kept once.
 """
 
@@ -73,7 +73,8 @@ class SpacePlan:
     @cached_property
     def cube_shape(self) -> tuple[int, ...]:
         reach = self.box.fermionic + (self.box.bosonic if "m" in self.axes else 0)
-        return tuple(2 * reach if slot.is_fermionic else 2 * self.box.bosonic + 1 for slot in self.space.slots[:-1])
+        slots = (self.space.slots[slot] for slot in self.space.free_slots)
+        return tuple(2 * reach if slot.is_fermionic else 2 * self.box.bosonic + 1 for slot in slots)
 
     @cached_property
     def orbits(self) -> list[Orbits]:
@@ -134,8 +135,8 @@ class SpacePlan:
 
     def _place(self, frequencies: tuple[Array, ...], image: Image) -> Array:
         place = np.zeros(len(frequencies[0]) if frequencies else 1, dtype=np.int32)
-        for length, slot in zip(self.cube_shape, image.slots, strict=False):
-            place = place * length + (image.direction * frequencies[slot] >> 1) + length // 2
+        for length, slot in zip(self.cube_shape, self.space.free_slots, strict=True):
+            place = place * length + (image.direction * frequencies[image.slots[slot]] >> 1) + length // 2
         return place
 
     def _find_orbits(self, rows: tuple[tuple[Image, ...], ...], stabilizer: tuple[Image, ...]) -> Orbits:
@@ -161,8 +162,8 @@ class SpacePlan:
         if self.cube_shape:
             indices = np.unravel_index(np.flatnonzero(used), self.cube_shape)
             free = [
-                (2 * (index - length // 2) + slot.is_fermionic).astype(np.int32)
-                for index, length, slot in zip(indices, self.cube_shape, self.space.slots, strict=False)
+                (2 * (index - length // 2) + self.space.slots[slot].is_fermionic).astype(np.int32)
+                for index, length, slot in zip(indices, self.cube_shape, self.space.free_slots, strict=True)
             ]
-            at_orbits = (*free, -np.sum(free, axis=0, dtype=np.int32))
+            at_orbits = (*free[:-1], -np.sum(free, axis=0, dtype=np.int32), free[-1])
         return Orbits(codes, np.array([self._place(at_orbits, image) for image in stabilizer]), stabilizer)

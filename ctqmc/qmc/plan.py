@@ -26,6 +26,8 @@ PLAIN_CORE = Box(6, 6)
 SAMPLE_CAPACITY = 1 << 19
 # Grid points per frequency of the histograms. The Taylor series then errs by 4e-6 of the value at the last one.
 _POINTS_PER_FREQUENCY = 32
+# Up to this size, traces cover whole blocks. Past it, the chain samples single states.
+MAX_SMALL_BLOCK = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,10 +135,19 @@ class Plan:
             worms=self._worm_classes(),
             swaps=_swaps(self.model.flavors),
             short_time=self._short_time(),
+            samples_states=self.has_large_blocks,
             green_bins=_grid_points(green),
             segment_bins=_grid_points(self.segment_box.bosonic if self.segment_box else 1),
             sample_capacity=SAMPLE_CAPACITY * (4 if self.largest_cube > SAMPLE_CAPACITY else 1),
         )
+
+    def integrates(self, name: str) -> bool:
+        """Whether a space integrates over the time of its last slot, at a cost that grows as the block size^4."""
+        return not self.has_large_blocks and len(SPACES[name].slots) in (2, 3) and name != "green"
+
+    @property
+    def has_large_blocks(self) -> bool:
+        return bool(self.eigenbasis.dimensions.max() > MAX_SMALL_BLOCK)
 
     @property
     def largest_cube(self) -> int:
@@ -147,6 +158,7 @@ class Plan:
         slot_counts, families = np.zeros(count, dtype=int), np.zeros((count, 2), dtype=int)
         operators, legs = np.zeros((count, MAX_SLOTS), dtype=int), np.full((count, MAX_SLOTS), -1)
         twins, green_rows = np.arange(count), np.full(count, -1)
+        frequencies = np.zeros((count, 2), dtype=int)
         green_classes, green_factors = np.zeros(flavors**2, dtype=int), np.zeros(flavors**2)
         index_of = {(plan.space.name, c.component): index for index, (plan, c) in enumerate(self.classes, 1)}
         for (name, component), index in index_of.items():
@@ -159,6 +171,8 @@ class Plan:
                     legs[index, slot] = self._operators[kind.replace("q", "d"), slot_flavors]
             if twin := index_of.get((TWINS.get(name, ""), component)):
                 twins[index], twins[twin] = twin, index
+            if self.integrates(name):
+                frequencies[index, : len(slots) - 1] = [(side + 1) // 2 for side in self.spaces[name].cube_shape[::-1]]
             if name == "green":
                 green_rows[index] = index - self.class_ranges[name].start
                 first, sign = self.symmetry.classes(2)
@@ -166,7 +180,16 @@ class Plan:
                 green_classes[members], green_factors[members] = index, sign[members] / members.sum()
         segment_rows = self.flavor_pairs if self.segment_box else np.full((flavors, flavors), -1)
         return WormClasses(
-            slot_counts, operators, legs, families, twins, green_rows, green_classes, green_factors, segment_rows
+            slot_counts,
+            operators,
+            legs,
+            families,
+            twins,
+            green_rows,
+            frequencies,
+            green_classes,
+            green_factors,
+            segment_rows,
         )
 
     def _short_time(self) -> float:

@@ -73,8 +73,7 @@ class Sampler:
     def freeze(self) -> None:
         """Fix the tuned values for good. A walker that joins a resumed run warms up first."""
         self.tuner.frozen = True
-        self._walker.weights[:], self._walker.decays[:] = self.tuner.weights, 1
-        self._walker.set_intervals(*self.tuner.intervals())
+        self.tuner.apply(self._walker)
         if not self._is_warm:
             self._walker.explore(max(self.tuner.warmup_steps, self.tuner.round_steps))
             self._is_warm = True

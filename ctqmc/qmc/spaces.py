@@ -60,6 +60,11 @@ class Space:
     def legs(self) -> int:
         return sum(len(slot.legs) for slot in self.slots)
 
+    @property
+    def free_slots(self) -> list[int]:
+        """Those with a frequency of their own. Their times count from the last slot but one."""
+        return [slot for slot in range(len(self.slots)) if slot != max(len(self.slots) - 2, 0)]
+
     def operators(self, component: Component) -> list[Operator]:
         return [(slot.kind, tuple(component[leg] for leg in slot.legs)) for slot in self.slots]
 

@@ -48,11 +48,26 @@ def histogram_transform(moments: Array, frequencies: Array) -> Array:
     return np.asarray((sums * series).sum(axis=-1))
 
 
+def _unfolded(sums: Array, shape: tuple[int, ...]) -> Array:
+    """Sums of e^{i w t} for both signs of w, from those of cosines and sines along each axis of the cube."""
+    for axis in range(-len(shape), 0):
+        cosines, sines = np.split(np.moveaxis(sums, axis, 0), 2)
+        negative = (cosines - 1j * sines)[::-1][: shape[axis] // 2]
+        sums = np.moveaxis(np.concatenate([negative, cosines + 1j * sines]), 0, axis)
+    return sums
+
+
 class Transformer:
     def __init__(self, plan: Plan, walker: Walker) -> None:
         self._plan, self._walker = plan, walker
         self._sections = sections(plan)
         self._vector = np.zeros(vector_length(plan), dtype=complex)
+        self._integrated = [
+            (space, member, index)
+            for name, space in plan.spaces.items()
+            if plan.integrates(name)
+            for member, index in enumerate(plan.class_ranges[name])
+        ]
         self._nuffts: dict[tuple[int, ...], finufft.Plan] = {}
 
     def drain_samples(self) -> None:
@@ -68,8 +83,10 @@ class Transformer:
         walker, vector = self._walker, self._vector
         self.drain_samples()
         if green := self._plan.spaces.get("green"):
-            for member, cube in enumerate(histogram_transform(walker.green, 2 * green.box.indices("n") + 1)):
+            for member, cube in enumerate(histogram_transform(walker.green, -2 * green.box.indices("n") - 1)):
                 self._add(green, member, cube)
+        for space, member, index in self._integrated:
+            self._add(space, member, _unfolded(walker.spectrum(index), space.cube_shape))
         if box := self._plan.segment_box:
             m = box.indices("m")
             # Undo the two derivatives that turned steps into points; time is in units of beta.
@@ -86,7 +103,8 @@ class Transformer:
         walker = self._walker
         walker.take_samples()
         tallies = (walker.totals, walker.visits, walker.density_matrix, walker.green, walker.segments)
-        for array in (*tallies, walker.static_segments, self._vector):
+        spectra = (walker.spectrum(index) for _, _, index in self._integrated)
+        for array in (*tallies, *spectra, walker.static_segments, self._vector):
             array[...] = 0
 
     def _add(self, space: SpacePlan, member: int, cube: Array) -> None:

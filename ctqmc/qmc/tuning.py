@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..case import RunOptions
-from ..kernels.problem import MENU_LENGTH, MOVES
+from ..kernels.problem import MENU_LENGTH, MOVES, STATE_HEADER
 from ..kernels.walker import Walker
 from ..parallel import World
 from ..postproc.arrays import Array, Records
@@ -55,7 +55,7 @@ _WARMUP_STEPS_PER_OPERATOR = 4000
 def step_cost(plan: Plan) -> float:
     """Rough microseconds for a step. Only lengths of rounds and blocks depend on it."""
     local = plan.problem.local
-    return float((0.2 + local.dimensions.max() ** 3 / 8000) * (3 if np.iscomplexobj(local.elements) else 1))
+    return float((0.2 + local.dimensions.max() ** 2 / 300) * (2 if np.iscomplexobj(local.elements) else 1))
 
 
 def move_menus(plan: Plan, factors: dict[str, float]) -> Array:
@@ -63,7 +63,7 @@ def move_menus(plan: Plan, factors: dict[str, float]) -> Array:
     frequencies = {move: np.array(pair, dtype=float) for move, pair in _MOVE_FREQUENCIES.items()}
     # A swap follows the path from every block, and both global moves recompute all.
     frequencies["swap"] = np.full(2, min(1.0, 60 * step_cost(plan) / len(problem.local.dimensions)) / 2)
-    frequencies["rotate"] = np.full(2, 0.05)
+    frequencies["rotate"] = np.full(2, 0.5 if problem.samples_states else 0.05)
     if len(problem.local.occupations):
         frequencies["two_pairs"] /= 4
     if problem.hybridization.determinant_of.max() < 0:
@@ -104,6 +104,7 @@ class Tuner:
         self.round_steps = int(max(1000, min(max(100_000, 2000 * count), 500_000 / step_cost(plan))))
         slots = np.array([0, *(len(space.space.slots) for space, _ in plan.classes)])
         self.log_weights = -np.log(count) * (slots > 0) - 0.5 * slots * np.log(1 + plan.model.beta)
+        self.shares = np.append(_PARTITION_SHARE, np.full(count - 1, (1 - _PARTITION_SHARE) / max(count - 1, 1)))
         self.hits, self.exposure = np.zeros(count), np.zeros(count)
         self.tries = np.zeros((2, len(MOVES), 2))
         self.search_rounds = self.refining_rounds = self.steps = 0
@@ -118,7 +119,8 @@ class Tuner:
     def start_from(self, earlier: Tuner) -> None:
         """Take over the weights of a problem with the same classes, such as the last DMFT iteration."""
         if [*earlier._plan.class_ranges.items()] == [*self._plan.class_ranges.items()]:
-            self.log_weights, self.searching, self.refining_rounds = earlier.log_weights.copy(), False, 2
+            self.log_weights, self.shares = earlier.log_weights, earlier.shares
+            self.searching, self.refining_rounds = False, 2
 
     @property
     def weights(self) -> Array:
@@ -147,17 +149,24 @@ class Tuner:
         # Without a bath these estimators cost next to nothing.
         return interval, max(1, round(0.5 * renewal / interval)) if self.operators else 1
 
+    def apply(self, walker: Walker) -> None:
+        walker.weights[:], walker.decays[:] = self.weights, 1
+        walker.set_intervals(*self.intervals())
+        # Trying to enter each class in proportion to its share balances the tries to leave it.
+        classes = np.arange(1, len(self.shares))
+        walker.set_entries(np.repeat(classes, np.ceil(16 * len(classes) * self.shares[1:]).astype(int)))
+
     def run_round(self, walker: Walker, world: World) -> None:
         count = len(self.log_weights)
-        shares = np.append(_PARTITION_SHARE, np.full(count - 1, (1 - _PARTITION_SHARE) / max(count - 1, 1)))
-        walker.decays[:] = np.exp(-_SEARCH_GAIN / self.round_steps / shares) if self.searching else 1
-        walker.weights[:] = self.weights
+        self.apply(walker)
+        if self.searching:
+            walker.decays[:] = np.exp(-_SEARCH_GAIN / self.round_steps / self.shares)
         walker.visits[:] = walker.tries[:] = 0
         operators = []
         for _ in range(20):
             walker.explore(self.round_steps // 20)
             walker.weights[:] = np.clip(walker.weights / walker.weights[0], 1e-200, np.exp(MAX_LOG_WEIGHT + 1))
-            operators.append(np.count_nonzero(walker.state()[6::3] < 0))
+            operators.append(np.count_nonzero(walker.state()[STATE_HEADER + 2 :: 3] < 0))
         found = np.concatenate([walker.visits, np.log(walker.weights), walker.tries.ravel(), [np.mean(operators)]])
         world.sum(found)
         visits, log_weights, tries, operator_sum = np.split(world.broadcast(found), [count, 2 * count, -1])
@@ -181,7 +190,7 @@ class Tuner:
         self.hits = 0.8 * self.hits + visits
         self.exposure = 0.8 * self.exposure + self.weights * max(visits[0], 1)
         volumes = np.maximum(self.hits, 1) / self.exposure
-        shares = time_shares(self._plan, volumes, self._options.worm_shares)
+        self.shares = shares = time_shares(self._plan, volumes, self._options.worm_shares)
         change = np.clip(np.log(shares / shares[0] / volumes) - self.log_weights, -_SEARCH_GAIN, 0.5 * _SEARCH_GAIN)
         change[0] = 0
         self.log_weights = np.minimum(self.log_weights + change, MAX_LOG_WEIGHT)

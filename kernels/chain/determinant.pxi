@@ -31,18 +31,6 @@ cdef inline void fill_column(Bath* bath, Determinant* det, Line annihilator) noe
         bath.column[i] = delta(bath, det.creators[i], annihilator)
 
 
-cdef inline scalar dot(scalar* a, scalar* b, int count) noexcept nogil:
-    # Two sums, because the compiler may not reorder a single one.
-    cdef scalar even = 0, odd = 0
-    cdef int i
-    for i in range(count >> 1):
-        even += a[2 * i] * b[2 * i]
-        odd += a[2 * i + 1] * b[2 * i + 1]
-    if count & 1:
-        even += a[count - 1] * b[count - 1]
-    return even + odd
-
-
 cdef inline void multiply_column(Bath* bath, Determinant* det) noexcept nogil:
     cdef int j
     for j in range(det.order):

@@ -1,8 +1,5 @@
 # What is recorded of a configuration.
 
-from libc.math cimport M_PI, cos, sin
-
-
 cdef scalar weight_phase(Chain* chain) noexcept nogil:
     """The phase of the weight. Moves need only magnitudes, so the sign of the time ordering is found here."""
     cdef Bath* bath = &chain.bath
@@ -132,7 +129,7 @@ cdef void measure_density_matrix(Chain* chain, scalar phase) noexcept nogil:
     """The density matrix, integrated in closed form over every gap between operators."""
     cdef Trace* trace = &chain.trace
     cdef double* decays = chain.meter.scratch
-    cdef int width = trace.blocks[trace.outer].dimension, gap, block, dimension, a, b
+    cdef int width = width_at(trace, trace.outer), gap, block, dimension, a, b
     cdef int64_t ticks
     cdef double* energies
     cdef double exponent
@@ -159,8 +156,8 @@ cdef void measure_density_matrix(Chain* chain, scalar phase) noexcept nogil:
         for a in range(dimension):
             for b in range(dimension):
                 exponent = (energies[b] - energies[a]) * ticks
-                target[a * dimension + b] += factor * dot(ket + a * width, bra + b * width, width) * (
-                    (decays[a] - decays[b]) / exponent if fabs(exponent) > 1e-5 else 0.5 * (decays[a] + decays[b])
+                target[a * dimension + b] += (
+                    factor * dot(ket + a * width, bra + b * width, width) * exponential_mean(decays[b], decays[a], exponent)
                 )
 
 
@@ -176,7 +173,7 @@ cdef void measure_segments(Chain* chain, scalar phase) noexcept nogil:
     cdef Event* one
     cdef Event* other
     for i in range(flavors):
-        empty[i] = 1 - ((meter.occupations[trace.outer] >> i) & 1)
+        empty[i] = 1 - ((meter.occupations[trace.outer.block] >> i) & 1)
     for i in range(trace.size):
         one = trace.events + i
         empty[line_of(&chain.bath, one).flavor] += (
@@ -196,42 +193,55 @@ cdef void measure_segments(Chain* chain, scalar phase) noexcept nogil:
 
 
 cdef void record_sample(Chain* chain, scalar phase) noexcept nogil:
-    """The times of the slots against the last, as angles. The strength takes the half-integer part of fermions."""
+    """The times of the slots against the last but one, as angles. The strength takes the half-integer part of fermions."""
     cdef Meter* meter = &chain.meter
     cdef WormClass* worm = chain.classes + chain.current
     cdef Sample* sample = meter.samples + meter.sample_count
     cdef double half_angle = 0
     cdef double complex twist
-    cdef int slot, last = worm.slot_count - 1
-    for slot in range(last):
-        sample.angles[slot] = (chain.worm_times[slot] - chain.worm_times[last]) * (2 * M_PI / PERIOD)
+    cdef int axis, slot, reference = worm.slot_count - 2
+    for axis in range(worm.slot_count - 1):
+        slot = axis + (axis == reference)
+        sample.angles[axis] = (chain.worm_times[slot] - chain.worm_times[reference]) * (2 * M_PI / PERIOD)
         if worm.legs[slot] >= 0:
-            half_angle += 0.5 * sample.angles[slot]
+            half_angle += 0.5 * sample.angles[axis]
     twist.real, twist.imag = cos(half_angle), sin(half_angle)
     sample.strength = twist * phase
     meter.sample_classes[meter.sample_count] = chain.current
     meter.sample_count += 1
 
 
-cdef void measure(Chain* chain) noexcept nogil:
+cdef inline bint is_costly_turn(Meter* meter, bint inside) noexcept nogil:
+    meter.turns[inside] -= 1
+    if meter.turns[inside] > 0:
+        return False
+    meter.turns[inside] = meter.thinning
+    return True
+
+
+cdef void measure_partition_function(Chain* chain) noexcept nogil:
     cdef Meter* meter = &chain.meter
     cdef scalar phase = weight_phase(chain)
     cdef double order = 0.5 * chain.trace.size
-    if chain.current:
-        if chain.classes[chain.current].green_row >= 0:
-            measure_green_worm(chain, phase)
-        else:
-            record_sample(chain, phase)
-        return
     meter.totals[<int>COUNT] += 1
     meter.totals[<int>SIGN] += real_part(phase)
     meter.totals[<int>SIGNED_ORDER] += real_part(phase) * order
     meter.totals[<int>ORDER] += order
     meter.totals[<int>ORDER_SQUARED] += order * order
-    meter.partition_countdown -= 1
-    if meter.partition_countdown <= 0:
-        meter.partition_countdown = meter.partition_interval
+    if is_costly_turn(meter, False):
         measure_density_matrix(chain, phase)
-        measure_green_by_removal(chain, phase * <double>meter.partition_interval)
+        measure_green_by_removal(chain, phase * <double>meter.thinning)
         if meter.segment_rows[0] >= 0:
             measure_segments(chain, phase)
+
+
+cdef void measure(Chain* chain) noexcept nogil:
+    cdef WormClass* worm = chain.classes + chain.current
+    if chain.current == 0:
+        measure_partition_function(chain)
+    elif worm.green_row >= 0:
+        measure_green_worm(chain, weight_phase(chain))
+    elif worm.frequencies == 0:
+        record_sample(chain, weight_phase(chain))
+    elif is_costly_turn(&chain.meter, True):
+        measure_time_integral(chain, weight_phase(chain) * <double>chain.meter.thinning)

@@ -3,18 +3,14 @@
 from libc.math cimport INFINITY, NAN, isnan
 
 
-cdef bint adopt_afresh(Chain* chain, int size, int outer) noexcept nogil:
-    """Make the events in `trace.spare` the configuration, unless it has no weight."""
+cdef bint adopt_afresh(Chain* chain, int size) noexcept nogil:
+    """Make the events in `trace.spare` the configuration, with their trial trace, unless their determinants vanish."""
     cdef Trace* trace = &chain.trace
     cdef int i
-    if follow_path(trace, trace.spare, size, outer, True) < 0:
+    if not build_spares(&chain.bath, trace.spare, size):
         return False
-    cdef Scaled value = whole_trace(trace, trace.spare, size, outer)
-    if magnitude(value.mantissa) == 0 or not build_spares(&chain.bath, trace.spare, size):
-        return False
-    trace.value = value
     adopt_spares(&chain.bath)
-    adopt_spare(trace, size, outer)
+    adopt_spare(trace, size)
     for i in range(size):
         if trace.events[i].determinant == WORM:
             chain.worm_times[trace.events[i].slot] = trace.events[i].time
@@ -22,14 +18,14 @@ cdef bint adopt_afresh(Chain* chain, int size, int outer) noexcept nogil:
 
 
 cdef bint rotate_times(Chain* chain) noexcept nogil:
-    """Move the origin of time, which leaves the weight as it is."""
+    """Move the origin of time. That changes the weight only where the state there is sampled."""
     cdef Trace* trace = &chain.trace
     cdef int64_t origin = random_time(chain)
     cdef int first = position_of(trace, origin), i
     for i in range(trace.size):
         trace.spare[i] = trace.events[(first + i) % trace.size]
         trace.spare[i].time = (trace.spare[i].time - origin) & TIME_MASK
-    return adopt_afresh(chain, trace.size, block_before(trace, first))
+    return uniform(chain) < try_spare(trace, trace.size, block_before(trace, first)) and adopt_afresh(chain, trace.size)
 
 
 cdef double free_energy_of_paths(Chain* chain, Event* events) noexcept nogil:
@@ -68,8 +64,7 @@ cdef bint swap_flavors(Chain* chain) noexcept nogil:
             outer = i
             rest -= exp(free_energy - chain.actions[i])
     follow_path(trace, trace.spare, trace.size, outer, True)
-    cdef Scaled value = whole_trace(trace, trace.spare, trace.size, outer)
-    cdef double ratio = magnitude_ratio(&value, &trace.value)
+    cdef double ratio = try_spare(trace, trace.size, outer)
     if ratio == 0 or not build_spares(bath, trace.spare, trace.size):
         return False
     cdef double log_ratio = log(ratio) + free_energy_of_paths(chain, trace.events) - free_energy
@@ -77,7 +72,6 @@ cdef bint swap_flavors(Chain* chain) noexcept nogil:
         log_ratio += log_magnitude(&bath.spares[i].value) - log_magnitude(&bath.determinants[i].value)
     if not log(uniform(chain)) < log_ratio:
         return False
-    trace.value = value
     adopt_spares(bath)
-    adopt_spare(trace, trace.size, outer)
+    adopt_spare(trace, trace.size)
     return True

@@ -142,12 +142,7 @@ cdef bint confirm_two_pairs(Chain* chain) noexcept nogil:
         memcpy(trace.spare, trace.events, trace.first * sizeof(Event))
         memcpy(trace.spare + trace.first, trace.trial, trace.trial_size * sizeof(Event))
         memcpy(trace.spare + size - after, trace.events + trace.size - after, after * sizeof(Event))
-    if not build_spares(&chain.bath, trace.spare, size):
-        return False
-    adopt_spares(&chain.bath)
-    adopt_spare(trace, size, trace.spare[size - 1].block if size else trace.kept_block)
-    trace.value = trace.trial_value
-    return True
+    return adopt_afresh(chain, size)
 
 
 cdef bint insert_two_pairs(Chain* chain) noexcept nogil:

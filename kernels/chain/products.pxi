@@ -1,7 +1,19 @@
 # Products of operator blocks and propagators, and their caches.
 
 cdef enum:
-    BLAS_WORTHWHILE = 200  # multiplications
+    BLAS_WORTHWHILE = 100  # multiplications
+
+
+cdef inline scalar dot(scalar* a, scalar* b, int count) noexcept nogil:
+    # Two sums, because the compiler may not reorder a single one.
+    cdef scalar even = 0, odd = 0
+    cdef int i
+    for i in range(count >> 1):
+        even += a[2 * i] * b[2 * i]
+        odd += a[2 * i + 1] * b[2 * i + 1]
+    if count & 1:
+        even += a[count - 1] * b[count - 1]
+    return even + odd
 
 
 cdef inline Transition* transition(Trace* trace, int operator, int block) noexcept nogil:
@@ -9,7 +21,7 @@ cdef inline Transition* transition(Trace* trace, int operator, int block) noexce
 
 
 cdef inline int block_before(Trace* trace, int position) noexcept nogil:
-    return trace.events[position - 1].block if position else trace.outer
+    return trace.events[position - 1].block if position else trace.outer.block
 
 
 cdef inline void propagate(
@@ -43,11 +55,16 @@ cdef inline int advance(
     if inner > 1:
         propagate(trace, step.target if backward else before, ticks, source, trace.scratch, width)
         source = trace.scratch
-    if rows * inner * width >= BLAS_WORTHWHILE:
+    if width == 1 and rows * inner >= BLAS_WORTHWHILE:
         if backward:
-            gemm("T", width, rows, inner, source, matrix, rows, result)
+            gemv("N", rows, inner, matrix, source, result)
         else:
-            gemm("N", width, rows, inner, source, matrix, inner, result)
+            gemv("T", inner, rows, matrix, source, result)
+    elif rows * inner * width >= BLAS_WORTHWHILE:
+        if backward:
+            gemm("T", width, rows, inner, source, matrix, rows, result, 0)
+        else:
+            gemm("N", width, rows, inner, source, matrix, inner, result, 0)
     else:
         for row in range(rows):
             for column in range(width):
@@ -65,6 +82,19 @@ cdef inline void set_identity(scalar* matrix, int dimension) noexcept nogil:
             matrix[row * dimension + column] = 1 if row == column else 0
 
 
+cdef inline int width_at(Trace* trace, Boundary outer) noexcept nogil:
+    return 1 if trace.samples_states else trace.blocks[outer.block].dimension
+
+
+cdef inline void set_boundary(Trace* trace, Boundary outer, scalar* matrix) noexcept nogil:
+    cdef int state
+    if trace.samples_states:
+        for state in range(trace.blocks[outer.block].dimension):
+            matrix[state] = 1 if state == outer.state else 0
+    else:
+        set_identity(matrix, trace.blocks[outer.block].dimension)
+
+
 cdef inline void forget_products(Trace* trace) noexcept nogil:
     trace.kets.valid = trace.bras.valid = -1
 
@@ -72,11 +102,11 @@ cdef inline void forget_products(Trace* trace) noexcept nogil:
 cdef scalar* product(Trace* trace, bint backward, int count) noexcept nogil:
     """The ket of the first `count` operators, or the bra of the last ones, brought up to date."""
     cdef Products* products = &trace.bras if backward else &trace.kets
-    cdef int width = trace.blocks[trace.outer].dimension, done, position
+    cdef int width = width_at(trace, trace.outer), done, position
     cdef int64_t ticks
     cdef scalar* source
     if products.valid < 0:
-        set_identity(products.matrices, width)
+        set_boundary(trace, trace.outer, products.matrices)
         products.valid = 0
     for done in range(products.valid, count):
         position = trace.size - 1 - done if backward else done
@@ -96,29 +126,22 @@ cdef scalar* product(Trace* trace, bint backward, int count) noexcept nogil:
 cdef Scaled sandwich(
     Trace* trace, scalar* ket, int block, int64_t time, Event* events, int count, int64_t end, scalar* bra, int width
 ) noexcept nogil:
-    """Carry a ket from `time` through the events to `end`, and close it with the bra; with none, take the trace."""
+    """Carry a ket from `time` through the events to `end`, and close it with the bra."""
     cdef Scaled value
     cdef scalar* result
     cdef int i
-    value.mantissa = 0
     value.exponent = 0
     for i in range(count):
         result = trace.scratch + (1 + (i & 1)) * trace.matrix_size
         value.exponent += advance(trace, events[i].operator, block, False, events[i].time - time, ket, result, width)
         ket, block, time = result, events[i].block, events[i].time
     propagate(trace, block, end - time, ket, trace.scratch, width)
-    if bra == NULL:
-        for i in range(width):
-            value.mantissa += trace.scratch[i * width + i]
-    else:
-        for i in range(trace.blocks[block].dimension * width):
-            value.mantissa += trace.scratch[i] * bra[i]
+    value.mantissa = dot(trace.scratch, bra, trace.blocks[block].dimension * width)
     value.exponent += rescale(&value.mantissa, 1)
     return value
 
 
-cdef Scaled whole_trace(Trace* trace, Event* events, int count, int outer) noexcept nogil:
-    cdef scalar* identity = trace.scratch + 2 * trace.matrix_size
-    cdef int width = trace.blocks[outer].dimension
-    set_identity(identity, width)
-    return sandwich(trace, identity, outer, 0, events, count, PERIOD, NULL, width)
+cdef Scaled whole_trace(Trace* trace, Event* events, int count, Boundary outer) noexcept nogil:
+    cdef scalar* boundary = trace.scratch + 3 * trace.matrix_size
+    set_boundary(trace, outer, boundary)
+    return sandwich(trace, boundary, outer.block, 0, events, count, PERIOD, boundary, width_at(trace, outer))

@@ -35,28 +35,58 @@ cdef inline int assemble_wrapped(Trace* trace) noexcept nogil:
     memcpy(trace.spare, trace.trial + late, early * sizeof(Event))
     memcpy(trace.spare + early, trace.events + trace.first - kept, kept * sizeof(Event))
     memcpy(trace.spare + early + kept, trace.trial, late * sizeof(Event))
+    trace.trial_outer.block = trace.trial[late - 1].block if late else trace.kept_block
     return trace.trial_size + kept
 
 
-cdef void evaluate_matrices(Trace* trace) noexcept nogil:
+cdef double boundary_weights(Trace* trace, int block, Event* events, int count) noexcept nogil:
+    """Leave in the scratch how much of each state survives the gap around time 0, and return their sum."""
+    cdef int64_t ticks = PERIOD - events[count - 1].time + events[0].time if count else PERIOD
+    cdef double* gaps = trace.gaps + trace.blocks[block].first_state
+    cdef double total = 0
+    cdef int state
+    for state in range(trace.blocks[block].dimension):
+        (<double*>trace.scratch)[state] = exp(-gaps[state] * ticks)
+        total += (<double*>trace.scratch)[state]
+    return total
+
+
+cdef double try_spare(Trace* trace, int size, int block) noexcept nogil:
+    """|new trace / old trace| without the floors, for the events in `spare`, times the odds of drawing their state."""
+    cdef double* weights = <double*>trace.scratch
+    cdef double odds = 1, total, rest
+    cdef int state = 0
+    if trace.samples_states:
+        total = boundary_weights(trace, trace.outer.block, trace.events, trace.size)
+        odds = weights[trace.outer.state] / total
+        total = boundary_weights(trace, block, trace.spare, size)
+        rest = total * uniform_from(trace.generator)
+        while rest > weights[state] and state + 1 < trace.blocks[block].dimension:
+            rest -= weights[state]
+            state += 1
+        odds *= total / weights[state]
+    trace.trial_outer = Boundary(block, state)
+    trace.trial_value = whole_trace(trace, trace.spare, size, trace.trial_outer)
+    return odds * magnitude_ratio(&trace.trial_value, &trace.value)
+
+
+cdef double try_matrices(Trace* trace) noexcept nogil:
     cdef int size, after
     cdef scalar* ket
     cdef scalar* bra
     if trace.wraps:
         size = assemble_wrapped(trace)
-        trace.trial_value = whole_trace(
-            trace, trace.spare, size, trace.spare[size - 1].block if size else trace.kept_block
-        )
-        return
+        return try_spare(trace, size, trace.trial_outer.block)
     after = trace.size - trace.first - trace.replaced
     ket = product(trace, False, trace.first)
     bra = product(trace, True, after)
     trace.trial_value = sandwich(
         trace, ket, trace.kept_block, trace.events[trace.first - 1].time if trace.first else 0,
         trace.trial, trace.trial_size, trace.events[trace.size - after].time if after else PERIOD,
-        bra, trace.blocks[trace.outer].dimension,
+        bra, width_at(trace, trace.outer),
     )
     trace.trial_value.exponent += trace.kets.exponents[trace.first] + trace.bras.exponents[after]
+    return magnitude_ratio(&trace.trial_value, &trace.value)
 
 
 cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
@@ -111,33 +141,32 @@ cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
         return 0
     trace.trial_size, trace.first, trace.replaced, trace.start = count, first, replaced, edit.start
     trace.wraps = edit.start + edit.span >= PERIOD
+    trace.trial_outer = trace.outer
     if dimensions == 1:
         # The segment picture: between two single states, the rest of the circle cancels.
         new_product /= old_product
         trace.trial_value = trace.value
         multiply(&trace.trial_value, new_product)
         return magnitude(new_product) * exp(-action)
-    evaluate_matrices(trace)
-    return magnitude_ratio(&trace.trial_value, &trace.value) * exp(-action)
+    return try_matrices(trace) * exp(-action)
 
 
 cdef inline double try_edit(Trace* trace, Edit* edit) noexcept nogil:
     return try_edit_at(trace, edit, position_of(trace, edit.start))
 
 
-cdef inline void adopt_spare(Trace* trace, int size, int outer) noexcept nogil:
+cdef inline void adopt_spare(Trace* trace, int size) noexcept nogil:
     trace.events, trace.spare = trace.spare, trace.events
-    trace.size, trace.outer = size, outer
+    trace.size, trace.outer, trace.value = size, trace.trial_outer, trace.trial_value
     forget_products(trace)
 
 
 cdef void confirm_edit(Trace* trace) noexcept nogil:
-    cdef int size, after = trace.size - trace.first - trace.replaced, i
+    cdef int after = trace.size - trace.first - trace.replaced, i
     cdef Event* start = trace.events + trace.first
     trace.value = trace.trial_value
     if trace.wraps:
-        size = assemble_wrapped(trace)
-        adopt_spare(trace, size, trace.spare[size - 1].block if size else trace.kept_block)
+        adopt_spare(trace, assemble_wrapped(trace))
         return
     if trace.trial_size != trace.replaced:
         memmove(start + trace.trial_size, start + trace.replaced, after * sizeof(Event))

@@ -5,7 +5,8 @@
 #
 #     weights[class] * Tr_path[T O_1 .. O_n  Prod_i d(t_i) d+(t'_i)] * Prod det Delta(t'_i - t_j),
 #
-# where O_1 .. O_n are the slots of the worm class. The chain samples its magnitude.
+# where O_1 .. O_n are the slots of the worm class. The chain samples its magnitude. Where blocks are large it also
+# samples the state at time 0, which turns products of matrices into products with a vector.
 
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from numpy.random cimport bitgen_t
@@ -25,6 +26,7 @@ cdef enum:
     SLOTS = 4
     TAYLOR = 4
     MENU = 4096
+    BATCH = 32
 
 cdef enum Move:
     PAIR, ANY_PAIR, TWO_PAIRS, SHIFT, ROTATE, SWAP, WORM_TOGGLE, WORM_SHIFT, WORM_CHANGE, WORM_REPLACE, MOVE_COUNT
@@ -60,6 +62,11 @@ ctypedef struct Products:
     int* exponents
     int valid
 
+# What is at time 0.
+ctypedef struct Boundary:
+    int block
+    int state  # within the block; 0 unless states are sampled
+
 ctypedef struct Trace:
     Block* blocks
     double* gaps  # [state]: energy above the floor of its block, per tick
@@ -69,16 +76,19 @@ ctypedef struct Trace:
     int matrix_size  # room for the largest product
     Event* events  # ascending in time, no two at one time
     int size
-    int outer  # the block at time 0
+    Boundary outer
+    bint samples_states
+    bitgen_t* generator
     Scaled value  # the trace without the floors, which enter ratios as an action
     Products kets, bras
-    scalar* scratch  # three matrices
+    scalar* scratch  # four matrices
     # The pending proposal: events[first:first + replaced], cyclically, give way to trial[:trial_size].
     Event* trial
     Event* spare
     int trial_size, first, replaced, kept_block
     int64_t start
     bint wraps
+    Boundary trial_outer
     Scaled trial_value
 
 # A change to the operators within [start, start + span] on the circle. The path outside stays as it is.
@@ -123,6 +133,20 @@ ctypedef struct WormClass:
     int32_t operators[SLOTS]
     int32_t legs[SLOTS]
     int32_t family_start, family_stop, twin, green_row
+    int32_t frequencies, first_frequencies  # of the last slot if its time is integrated, and of the first of three
+    int32_t spectrum  # where its sums start in `Meter.spectra`; a batch of spectra and one of waves follow them
+    int32_t waiting  # in that batch
+
+# The stretch between two operators, as a place for one more.
+ctypedef struct Gap:
+    int64_t ticks
+    int ket_block, bra_block  # -1 where no path leads there
+    double log_scale  # of ket times bra
+
+# An exponential in a gap: its values at the two ends, and its growth over the length of beta.
+ctypedef struct Term:
+    scalar first, last
+    double rate
 
 ctypedef struct Sample:
     double angles[SLOTS - 1]
@@ -130,7 +154,8 @@ ctypedef struct Sample:
 
 ctypedef struct Meter:
     int interval, countdown
-    int partition_interval, partition_countdown
+    int thinning  # the costly estimators take only every so many measurements,
+    int turns[2]  # counted apart outside and inside worm spaces
     int64_t* visits  # [class]
     double* totals
     scalar* density_matrix
@@ -147,6 +172,10 @@ ctypedef struct Meter:
     Sample* samples
     int32_t* sample_classes
     int sample_count, sample_capacity
+    scalar* spectra
+    Gap* gaps
+    Term* terms
+    double* waves
     double* scratch
     uint64_t* parity_words
 
@@ -164,6 +193,9 @@ ctypedef struct Chain:
     double* weights  # [class]
     double* decays  # [class]: what a step there does to its weight while tuning
     uint8_t* menus  # [inside a worm space, MENU]: moves, each as often as it is to be tried
+    int32_t* entries  # classes, each as often as its insertion is to be tried
+    int entry_count
+    double* entry_odds  # [class]: one over its part of the entries
     double exit_odds  # of trying to remove a worm, over those of trying to insert one
     int32_t* swaps
     int swap_count

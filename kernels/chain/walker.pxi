@@ -4,6 +4,8 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 
 import numpy as np
 
+from .problem import STATE_HEADER
+
 include "types.pxi"
 include "random.pxi"
 include "scaled.pxi"
@@ -11,9 +13,10 @@ include "products.pxi"
 include "trace.pxi"
 include "determinant.pxi"
 include "clusters.pxi"
+include "global_moves.pxi"
 include "hybridization_moves.pxi"
 include "worm_moves.pxi"
-include "global_moves.pxi"
+include "time_integral.pxi"
 include "estimators.pxi"
 include "stepping.pxi"
 
@@ -25,7 +28,8 @@ cdef class Walker:
     cdef list owned
     cdef object generator, event_capacity
     cdef readonly object weights, decays, tries, visits, totals, density_matrix, green, segments, static_segments
-    cdef object menus, samples, sample_classes
+    cdef object menus, entries, entry_odds, samples, sample_classes
+    cdef list spectra
 
     def __init__(self, problem, generator):
         self.owned = []
@@ -33,11 +37,12 @@ cdef class Walker:
         self.chain.generator = <bitgen_t*>PyCapsule_GetPointer(generator.capsule, "BitGenerator")
         self.chain.beta = problem.beta
         self.chain.short_ticks = problem.short_time / problem.beta * PERIOD
-        self.chain.full_range = log(1 + problem.beta / problem.short_time)
+        self.chain.full_range = distance_range(&self.chain, PERIOD)
         self.chain.swaps = <int32_t*>self.copy(problem.swaps, np.int32)
         self.chain.swap_count = len(problem.swaps)
         self.set_up_bath(problem.hybridization)
         self.set_up_trace(problem.local, problem.beta)
+        self.chain.trace.generator, self.chain.trace.samples_states = self.chain.generator, problem.samples_states
         self.set_up_worms(problem.worms)
         self.set_up_meter(problem)
         self.menus = np.full((2, MENU), <int>ROTATE, dtype=np.uint8)
@@ -45,8 +50,9 @@ cdef class Walker:
         self.tries = np.zeros((2, <int>MOVE_COUNT, 2), dtype=np.int64)
         self.chain.tries = <int64_t*>self.own(self.tries)
         self.set_intervals(1, 1)
+        self.set_entries(np.arange(1, self.chain.class_count))
         firsts = np.cumsum(problem.local.dimensions) - problem.local.dimensions
-        self.restore(np.array([0, np.argmin(problem.local.energies[firsts]), 1, 1]))
+        self.restore(np.array([0, np.argmin(problem.local.energies[firsts]), 0, 1, 1, 1]))
 
     cdef void* own(self, array) except? NULL:
         self.owned.append(array)
@@ -101,7 +107,7 @@ cdef class Walker:
         trace.transitions = <Transition*>self.copy(np.stack([local.targets, local.offsets], axis=-1), np.int32)
         trace.elements = <scalar*>self.copy(local.elements, SCALAR)
         trace.matrix_size = local.dimensions.max() ** 2
-        trace.scratch = <scalar*>self.allocate(3 * trace.matrix_size, sizeof(scalar))
+        trace.scratch = <scalar*>self.allocate(4 * trace.matrix_size, sizeof(scalar))
         trace.events = <Event*>self.allocate(self.event_capacity, sizeof(Event))
         trace.trial = <Event*>self.allocate(self.event_capacity, sizeof(Event))
         trace.spare = <Event*>self.allocate(self.event_capacity, sizeof(Event))
@@ -113,6 +119,15 @@ cdef class Walker:
 
     cdef set_up_worms(self, worms):
         fields = [worms.slot_counts, worms.operators, worms.legs, worms.families, worms.twins, worms.green_rows]
+        columns, rows = (2 * worms.frequencies).T
+        rows = np.maximum(rows, 1)
+        sizes = np.where(columns, (rows + BATCH) * columns + BATCH * rows, 0)
+        starts = sizes.cumsum() - sizes
+        fields += [worms.frequencies, starts, np.zeros_like(starts)]
+        store = np.zeros(sizes.sum(), dtype=SCALAR)
+        self.chain.meter.spectra = <scalar*>self.own(store)
+        self.spectra = [store[s:s + r * c].reshape(r, c) for s, r, c in zip(starts, rows, columns)]
+        self.chain.meter.waves = <double*>self.allocate(4 * worms.frequencies.max(), sizeof(double))
         self.chain.classes = <WormClass*>self.copy(np.column_stack(fields), np.int32)
         self.chain.class_count = len(worms.slot_counts)
         self.weights, self.decays = np.ones(self.chain.class_count), np.ones(self.chain.class_count)
@@ -142,6 +157,8 @@ cdef class Walker:
         meter.samples, meter.sample_classes = <Sample*>self.own(self.samples), <int32_t*>self.own(self.sample_classes)
         meter.sample_capacity = problem.sample_capacity
         meter.scratch = <double*>self.allocate(worms.green_classes.size + len(problem.local.energies), sizeof(double))
+        meter.gaps = <Gap*>self.allocate(self.event_capacity, sizeof(Gap))
+        meter.terms = <Term*>self.allocate(self.chain.trace.matrix_size, sizeof(Term))
         meter.parity_words = <uint64_t*>self.allocate(self.event_capacity // 64 + 2, sizeof(uint64_t))
 
     def set_menus(self, counts):
@@ -149,8 +166,14 @@ cdef class Walker:
             self.menus[inside] = np.repeat(np.arange(<int>MOVE_COUNT), counts[inside])
         self.chain.exit_odds = counts[1][<int>WORM_TOGGLE] / <double>max(counts[0][<int>WORM_TOGGLE], 1)
 
-    def set_intervals(self, int interval, int partition_interval):
-        self.chain.meter.interval, self.chain.meter.partition_interval = interval, partition_interval
+    def set_entries(self, entries):
+        self.entries = np.array(entries, dtype=np.int32)
+        self.entry_odds = len(entries) / np.maximum(np.bincount(self.entries, minlength=self.chain.class_count), 1)
+        self.chain.entries, self.chain.entry_count = <int32_t*><size_t>self.entries.ctypes.data, len(entries)
+        self.chain.entry_odds = <double*><size_t>self.entry_odds.ctypes.data
+
+    def set_intervals(self, int interval, int thinning):
+        self.chain.meter.interval, self.chain.meter.thinning = interval, thinning
 
     def explore(self, int64_t steps):
         with nogil:
@@ -189,25 +212,35 @@ cdef class Walker:
         meter.sample_count = 0
         return starts, angles, strengths
 
+    def spectrum(self, int worm_class):
+        flush_batch(&self.chain.meter, self.chain.classes + worm_class)
+        return self.spectra[worm_class]
+
     def state(self):
         cdef Chain* chain = &self.chain
         cdef Event* event
-        words = [chain.current, chain.trace.outer, chain.meter.countdown, chain.meter.partition_countdown]
+        words = [chain.current, chain.trace.outer.block, chain.trace.outer.state, chain.meter.countdown]
+        words += chain.meter.turns
         for event in chain.trace.events[:chain.trace.size]:
             words += [event.time, event.operator, event.slot if event.determinant == WORM else -1]
         return np.array(words, dtype=np.int64)
 
     def restore(self, state):
         cdef Chain* chain = &self.chain
-        current, outer, countdown, partition_countdown = state[:4]
-        events = state[4:].reshape(-1, 3)
-        if not (len(events) < self.event_capacity and current < chain.class_count and outer < chain.trace.block_count):
+        cdef Trace* trace = &chain.trace
+        cdef Boundary outer = Boundary(state[1], state[2])
+        events = state[STATE_HEADER:].reshape(-1, 3)
+        if not (len(events) < self.event_capacity and state[0] < chain.class_count and outer.block < trace.block_count):
             return False
         for i, (time, operator, slot) in enumerate(events):
-            chain.trace.spare[<int>i] = Event(time, operator, 0, WORM if slot >= 0 else 0, slot)
-        if not adopt_afresh(chain, len(events), outer):
+            trace.spare[<int>i] = Event(time, operator, 0, WORM if slot >= 0 else 0, slot)
+        if follow_path(trace, trace.spare, len(events), outer.block, True) < 0:
             return False
-        chain.current, chain.meter.countdown, chain.meter.partition_countdown = current, countdown, partition_countdown
+        trace.trial_outer, trace.trial_value = outer, whole_trace(trace, trace.spare, len(events), outer)
+        if magnitude(trace.trial_value.mantissa) == 0 or not adopt_afresh(chain, len(events)):
+            return False
+        chain.current, chain.meter.countdown = state[0], state[3]
+        chain.meter.turns = state[4:STATE_HEADER].tolist()
         return True
 
     def cached_weight(self):
@@ -215,7 +248,7 @@ cdef class Walker:
         cdef Trace* trace = &chain.trace
         cdef double logarithm = log_magnitude(&trace.value)
         cdef int index
-        logarithm -= follow_path(trace, trace.events, trace.size, trace.outer, False)
+        logarithm -= follow_path(trace, trace.events, trace.size, trace.outer.block, False)
         for index in range(chain.bath.determinant_count):
             logarithm += log_magnitude(&chain.bath.determinants[index].value)
         return logarithm, weight_phase(chain)

@@ -10,11 +10,11 @@ cdef inline void confirm_worm(Chain* chain, Edit* edit, int new_class) noexcept 
 
 
 cdef inline double entry_odds(Chain* chain, int worm_class) noexcept nogil:
-    return chain.exit_odds * (chain.class_count - 1) * chain.weights[worm_class] / chain.weights[0]
+    return chain.exit_odds * chain.entry_odds[worm_class] * chain.weights[worm_class] / chain.weights[0]
 
 
 cdef bint insert_worm(Chain* chain) noexcept nogil:
-    cdef int new_class = 1 + below(chain, chain.class_count - 1), i
+    cdef int new_class = chain.entries[below(chain, chain.entry_count)], i
     cdef WormClass* worm = chain.classes + new_class
     cdef Event members[SLOTS]
     cdef Edit edit
