@@ -12,14 +12,14 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 comma := ,
 WITH_DEV := PATH="$(DEV)/bin:$$PATH"
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint bench figures clean
 
 demo: .venv-demo/installed
 	mkdir -p demo
 	"$(DEMO)/bin/ctqmc" run examples/cubic_hubbard.toml -n 2 --time 100s -o demo/cubic_hubbard.h5 --overwrite
 	"$(DEMO)/bin/ctqmc" plot demo/cubic_hubbard.h5 -o demo --overwrite
 
-test: .venv-test/installed
+test: .venv-test/installed test-mpi
 	$(WITH_DEV) pytest -n 2
 
 lint: .venv-test/installed
@@ -27,6 +27,14 @@ lint: .venv-test/installed
 	$(WITH_DEV) ruff format --check .
 	$(WITH_DEV) cython-lint kernels/*.pyx kernels/chain/*.pxi
 	$(WITH_DEV) .ci/mypy
+
+bench: .venv-demo/installed
+	PATH="$(DEMO)/bin:$$PATH" python -m benchmarks $(OPTIONS)
+
+figures: .venv-demo/installed
+	"$(DEMO)/bin/python" examples/paper.py --time $(or $(TIME),20m) -o figures
+
+include cluster.mk
 
 .venv-demo/installed: $(SOURCES)
 	$(PYTHON) -m venv .venv-demo
@@ -39,4 +47,4 @@ lint: .venv-test/installed
 	touch $@
 
 clean:
-	rm -rf build demo .venv-demo .venv-test kernels/*.so
+	rm -rf build .venv-demo .venv-test .venv-mpich kernels/*.so

@@ -11,7 +11,7 @@ FOLDERS = {"ctqmc": "ctqmc", "ctqmc.kernels": "kernels", "ctqmc.postproc": "post
 # Shipped inside the package, for `ctqmc examples`.
 DATA = {"ctqmc.examples": "examples", "ctqmc.jobscripts": "jobscripts"}
 # The chain never divides complex numbers near overflow and never reads errno.
-FLAGS = ["-O3", "-g0", "-fno-math-errno", "-DCYTHON_CCOMPLEX=0"]
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-DCYTHON_CCOMPLEX=0"]
 
 
 def packages() -> dict[str, str]:
