@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import signal
 import time
 from pathlib import Path
 
@@ -63,19 +64,23 @@ def execute(arguments: argparse.Namespace) -> int:
         launcher.relaunch(ranks, arguments.words, started)
     from ..job.run import Request, execute
 
-    outcome = execute(
-        Request(
-            case=arguments.case,
-            output=arguments.output or default_output(arguments.case),
-            started=started,
-            time=seconds,
-            total_time=total_time,
-            steps=arguments.steps,
-            seed=arguments.seed,
-            resume=arguments.resume,
-            overwrite=arguments.overwrite,
-        )
+    request = Request(
+        case=arguments.case,
+        output=arguments.output or default_output(arguments.case),
+        started=started,
+        time=seconds,
+        total_time=total_time,
+        steps=arguments.steps,
+        seed=arguments.seed,
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
     )
+    try:
+        outcome = execute(request)
+    finally:
+        if arguments.is_program:
+            # When the first rank exits with a status, srun terminates the others, and would report that instead.
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
     return UNFINISHED if not outcome.has_result or outcome.owes_work else 0
 
 

@@ -44,7 +44,6 @@ class Job:
             )
         if not resumed:
             self._ledger.start_phase(now)
-            self._state.gather()
             self._world.on_root(self._writer.write_start)
         self._pacer.plan_checkpoint(_CHECKPOINT_SHARE_OF_CLOSING * self._schedule.closing_estimate)
 

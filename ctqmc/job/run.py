@@ -150,7 +150,7 @@ def _lengths(request: Request, case: Case, ledger: Ledger, now: float) -> tuple[
     """The steps per rank, and the time."""
     steps, seconds = case.run.steps, case.run.time
     if ledger.steps_owed and not request.names_length:
-        steps, seconds = ledger.steps_asked, None if steps is None else seconds
+        steps, seconds = ledger.steps_asked, None
     slurm_left = launcher.slurm_seconds_left()
     total_left = None if request.total_time is None else request.total_time - ledger.earlier_seconds
     return steps, Budget.of(steps, seconds, total_left, None if slurm_left is None else now + slurm_left)

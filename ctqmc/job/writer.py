@@ -15,7 +15,7 @@ _NOT_WORTH_KEEPING_SECONDS = 30.0
 
 
 class Writer:
-    """Each method follows a `gather`. Without `files`, the result is only kept."""
+    """Once there are samples, each method follows a `gather`. Without `files`, the result is only kept."""
 
     def __init__(self, state: JobState, files: JobFiles | None, progress: Progress, elapsed: Callable[[], float]):
         self._state, self._files, self._progress, self._elapsed = state, files, progress, elapsed
@@ -56,8 +56,9 @@ class Writer:
         ledger = self._state.ledger
         problem, mend = "the time is too short", "Give more with --time"
         if ledger.steps_asked:
-            enough = max(32 * self._state.sampler.shortest_chunk, 4 * ledger.steps_asked)
-            problem, mend = "there are too few steps", f"Give --steps {10 ** len(str(enough))} or more"
+            enough = max(self._state.sampler.steps_to_fill_bins, 4 * ledger.steps_asked)
+            enough = round(1.5 * enough, 1 - len(str(enough)))
+            problem, mend = "there are too few steps", f"Give --steps {enough:.0f} or more"
         if self._files and not ledger.earlier_seconds and self._elapsed() < _NOT_WORTH_KEEPING_SECONDS:
             self._files.checkpoints.remove()
         elif self._files:

@@ -54,10 +54,13 @@ def needs(plan: Plan, ranks: int, *, at_least: bool = False) -> Needs:
 
 
 def closing_seconds(plan: Plan, ranks: int) -> float:
-    """A generous guess at the time from the last step to the last byte written."""
+    """The time from the last step to the last byte written, with a quarter to spare on a 2 GHz core."""
     sizes = needs(plan, ranks)
     reduction = sizes.checkpoint / 500e6 * np.log2(ranks)
-    return float(0.6 + 2e-6 * transform_cost(plan) + reduction + sizes.checkpoint / 150e6 + sizes.result / 15e6)
+    # The work on the plain arrays of the result file is bounded.
+    postprocessing = 0.3 + 0.06 * min(len(plan.classes), 150)
+    files = sizes.checkpoint / 150e6 + sizes.result / 100e6
+    return float(2e-6 * transform_cost(plan) + reduction + postprocessing + files)
 
 
 def available_memory() -> float:
