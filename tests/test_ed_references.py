@@ -119,11 +119,16 @@ def test_rotating_the_basis_rotates_green_function_and_vertex():
 
 
 def test_only_the_listed_components_are_computed():
-    case = kanamori_case(2.0, 2.0, {"orbitals": 2, "mu": 1.0, "levels": [0.0, 0.3]}, {}, two_leg={"bosonic": 1})
+    case = kanamori_case(2.0, 2.0, {"orbitals": 2, "mu": 1.0, "levels": [0.0, 0.3]}, {}, j=0.4)
+    case["measure"] = {"two_leg": {"bosonic": 1}, "three_leg": {"fermionic": 1, "bosonic": 1}}
     whole = ed.run(case)
     case["measure"]["components"] = [[0, 0, 1, 1]]
     part = ed.run(case)
     assert part.two_leg("ph", (0, 0, 1, 1), 0).value == pytest.approx(whole.two_leg("ph", (0, 0, 1, 1), 0).value)
+    for channel in "ph", "ph_bar", "pp":
+        for kernel, indices in ("k1", [1]), ("k2", [0, 1]):
+            found, expected = (getattr(result, kernel)(channel, (0, 0, 1, 1), *indices) for result in (part, whole))
+            assert found.value == pytest.approx(expected.value, abs=1e-10)
     with pytest.raises(NotMeasuredError):
         part.two_leg("ph", (2, 2, 3, 3), 0)
 

@@ -108,7 +108,11 @@ def _requests(model: Model, measure: Measure, shift: Array | None) -> list[_Requ
     boxes = {"n": measure.green, "m": measure.two_leg, "nm": measure.three_leg, "nnm": measure.four_leg}
     expansions = {2: symmetry.expansion(2)}
     requests = []
-    for name in (*PRODUCTS, *(() if shift is None else Q_PRODUCTS)):
+    names = [*PRODUCTS, *(() if shift is None else Q_PRODUCTS)]
+    if shift is None and measure.components is not None:
+        # K1 and K2 of one component are sums over many plain components, but single ones of the tables with q.
+        names += [name for name in Q_PRODUCTS if QUANTITIES[name].axes in ("m", "nm")]
+    for name in names:
         legs, axes, _ = QUANTITIES[name]
         if (box := boxes[axes]) is not None:
             if legs not in expansions:
