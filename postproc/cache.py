@@ -2,7 +2,9 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from typing import cast
 
+from .arrays import Array
 from .jackknife import Sampled
 
 CACHE_BYTES = 192 << 20
@@ -26,3 +28,7 @@ class ArrayCache:
             _, oldest = self._entries.popitem(last=False)
             self._bytes -= 0 if oldest is None else oldest.nbytes
         return value
+
+    def dense(self, key: Hashable, compute: Callable[[], Array]) -> Array:
+        """As `get`, for what is never an exact zero."""
+        return cast(Array, self.get(key, compute))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -64,29 +64,40 @@ class KernelFunctions:
     def _k2_points(self) -> list[Array]:
         return box_points(self.k2_box, "nm")
 
+    def _measured_k1(self, component: Component) -> Sampled:
+        indices = self.k1_box.indices("m")
+        return self._cache.get(("k1", self.channel.name, component), partial(self.channel.k1, component, indices))
+
+    def _k1_coefficients(self, component: Component, measured: Array) -> Array:
+        def compute() -> Array:
+            # The static value is the noisiest by far, and says little about the tail.
+            m = self.k1_box.indices("m")
+            return fit_line(self._one.bases.bosonic(m), np.where(m == 0, 30.0, 1.0), measured)
+
+        return self._cache.dense(("k1 tail", self.channel.name, component), compute)
+
     def k1(self, component: Component, m: Array, rows: slice = ALL_ROWS) -> Sampled:
         factor, first = self._k1_classes.reduce(component)
-        values = self._k1(first, m, rows)
-        return values if factor == 1 else scaled(factor, values)
-
-    def _k1(self, component: Component, m: Array, rows: slice) -> Sampled:
-        box, name = self.k1_box, self.channel.name
-        indices = box.indices("m")
-        measured = self._cache.get(("k1", name, component), lambda: self.channel.k1(component, indices))
+        measured = self._measured_k1(first)
         if measured is None:
             return None
-        values = measured[rows].take(m + box.bosonic, axis=1, mode="clip")
-        beyond = abs(m) > box.bosonic
+        values = (factor * measured[rows]).take(m + self.k1_box.bosonic, axis=1, mode="clip")
+        beyond = abs(m) > self.k1_box.bosonic
         if beyond.any():
-            basis = self._one.bases.bosonic
-            fit = self._cache.get(
-                ("k1 tail", name, component),
-                # The static value is the noisiest by far, and says little about the tail.
-                lambda: fit_line(basis(indices), np.where(indices == 0, 30.0, 1.0), measured),
-            )
-            assert fit is not None
-            values[:, beyond] = real_product(basis(m[beyond]), fit[rows].T).T
+            coefficients = factor * self._k1_coefficients(first, measured)[rows]
+            values[:, beyond] = real_product(self._one.bases.bosonic(m[beyond]), coefficients.T).T
         return np.asarray(values)
+
+    def k1_sum(self, component: Component, m: Array, weights: Array) -> Array | float:
+        """k1(component, m) @ weights, without writing out the tail of every sample."""
+        factor, first = self._k1_classes.reduce(component)
+        measured = self._measured_k1(first)
+        if measured is None:
+            return 0.0
+        beyond = abs(m) > self.k1_box.bosonic
+        moments = real_product(self._one.bases.bosonic(m).T, (weights * beyond)[:, None])[:, 0]
+        inside = measured[:, m[~beyond] + self.k1_box.bosonic] @ weights[~beyond]
+        return np.asarray(factor * (inside + self._k1_coefficients(first, measured) @ moments))
 
     def _measured_k2(self, component: Component) -> Sampled:
         def compute() -> Sampled:
@@ -106,9 +117,7 @@ class KernelFunctions:
                 self._regressions[key] = Regression(self._one.bases.products(n, m), self.channel.k2_noise(n, m))
             return self._regressions[key].coefficients(measured[:, chosen])
 
-        found = self._cache.get(("k2 tail", self.channel.name, component), compute)
-        assert found is not None
-        return found
+        return self._cache.dense(("k2 tail", self.channel.name, component), compute)
 
     def _k2_tail(self, component: Component, measured: Array, n: Array, m: Array, rows: slice) -> Array:
         coefficients = np.ascontiguousarray(self._k2_coefficients(component, measured)[rows].T)
@@ -142,23 +151,27 @@ class KernelFunctions:
             every_n, every_m = box_points(reach, "nm")
             return self._continued_k2(component, measured, every_n, every_m, ALL_ROWS)
 
-        table = self._cache.get(("k2 reach", self.channel.name, component), tabulate)
-        assert table is not None
+        table = self._cache.dense(("k2 reach", self.channel.name, component), tabulate)
         return np.asarray(table[rows].take(_position(reach, n, m), axis=1))
 
-    def separated_k2(self, component: Component, rows: slice) -> Separated | None:
+    def separated_k2(self, component: Component, rows: slice) -> tuple[complex, Separated | None]:
+        """K2 is the factor times the separated form."""
         factor, first = self._k2_classes.reduce(component)
         measured = self._measured_k2(first)
         if measured is None:
-            return None
+            return factor, None
         n, m = self._k2_points
-        residual = self._cache.get(
-            ("k2 residual", self.channel.name, first),
-            lambda: measured - self._k2_tail(first, measured, n, m, ALL_ROWS),
+        residual = self._cache.dense(
+            ("k2 residual", self.channel.name, first), lambda: measured - self._k2_tail(first, measured, n, m, ALL_ROWS)
         )
-        assert residual is not None
-        families = self._one.bases.unpack(factor * self._k2_coefficients(first, measured)[rows])
-        return Separated(*families, residual[rows] if factor == 1 else factor * residual[rows], n, m)
+        legs, with_first, with_second = (
+            self._cache.dense(
+                ("k2 family", self.channel.name, first, family),
+                partial(self._one.bases.unpack, self._k2_coefficients(first, measured), family),
+            )[rows]
+            for family in range(3)
+        )
+        return factor, Separated(legs, with_first, with_second, residual[rows], n, m)
 
 
 def _position(box: Box, n: Array, m: Array) -> Array:

@@ -84,9 +84,9 @@ def _map(
     axes.set_title(title)
 
 
-def _span(values: Array) -> float:
+def _span(values: Array, share: float = 0.995) -> float:
     """A few peaks at the lowest frequencies may saturate, so that the structure around them shows."""
-    return float(np.quantile(abs(values), 0.995) or abs(values).max() or 1.0)
+    return float(np.quantile(abs(values), share) or abs(values).max() or 1.0)
 
 
 def _one_particle(result: Result, method: str, symbol: str) -> Figure:
@@ -147,7 +147,10 @@ def vertex(result: Result, options: Options) -> Figure:
     for row, spin in zip(panels, SPINS, strict=True):
         found = result.vertex(options.orbitals, n[:, None], n, m, part=part, spin=spin)
         name = f"$F_{SUFFIX[spin]}$"
-        _map(row[0], n, n, found.value.real, f"Re {name}", centre=float(np.median(found.value.real)))
+        # The colours centre on the background, and the main diagonal may saturate.
+        background = float(np.median(found.value.real))
+        span = _span(found.value.real - background, 0.975)
+        _map(row[0], n, n, found.value.real, f"Re {name}", centre=background, span=span)
         _map(
             row[1],
             n,

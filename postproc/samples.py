@@ -8,7 +8,6 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -267,15 +266,12 @@ class Samples:
         if abs(indices).max(initial=0) > LARGEST_BOX:
             raise InputError(f"the sums over frequencies reach m = {LARGEST_BOX} at most")
         distinct, inverse = np.unique(indices, return_inverse=True)
-        found, squares = np.zeros((self.rows, len(distinct)), dtype=complex), np.zeros(len(distinct))
-        arguments = (self.full_vertex, self.one_particle)
-        for sign, component in terms:
-            summed = partial(asymptotic_sum, *arguments, component, half_width=box and box // 2)
-            for position, transfer in enumerate(distinct.tolist()):
-                values, dropped = (
-                    (box_sum(*arguments, component, transfer), 0.0) if method == "box" else summed(transfer)
-                )
-                found[:, position] += sign * values
-                squares[position] += dropped**2
+        found, dropped = np.zeros((self.rows, len(distinct)), dtype=complex), np.zeros(len(distinct))
+        vertex, one = self.full_vertex, self.one_particle
+        for position, transfer in enumerate(distinct.tolist()):
+            if method == "box":
+                found[:, position] = sum(sign * box_sum(vertex, one, component, transfer) for sign, component in terms)
+            else:
+                found[:, position], dropped[position] = asymptotic_sum(vertex, one, terms, transfer, box and box // 2)
         inverse = inverse.reshape(indices.shape)
-        return found[:, inverse], np.sqrt(squares)[inverse]
+        return found[:, inverse], dropped[inverse]

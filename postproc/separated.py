@@ -83,13 +83,21 @@ class SeparatedPlane:
         found = total(scaled(sign, self.asymptotics.k1(channel, m, abcd, rows)) for sign, abcd in self.terms)
         return np.zeros((1, len(m)), dtype=complex) if found is None else found
 
-    def _k2(self, channel: int, rows: slice) -> Iterator[tuple[int, Term, _Placement, Separated]]:
+    def _k2(self, channel: int, rows: slice) -> Iterator[tuple[Term, _Placement, list[tuple[complex, Separated]]]]:
+        """The two terms of a channel, each with the factor and the K2 of the components that do not vanish."""
         for term in TERMS[channel::3]:
-            placement = self._place(term)
-            for sign, component in self.terms:
-                k2 = self.asymptotics.kernels[term.channel].separated_k2(term.flavors(component), rows)
-                if k2 is not None:
-                    yield sign, term, placement, k2
+            kernels = self.asymptotics.kernels[term.channel]
+            found = [(sign, *kernels.separated_k2(term.flavors(abcd), rows)) for sign, abcd in self.terms]
+            if parts := [(sign * factor, k2) for sign, factor, k2 in found if k2 is not None]:
+                yield term, self._place(term), parts
+
+    def _one_k2(self, channel: int, row: int) -> Iterator[tuple[Term, _Placement, Separated]]:
+        """One sample of the two terms of a channel, summed over the components and without the axis of samples."""
+        for term, placement, parts in self._k2(channel, slice(row, row + 1)):
+            legs, first, second, residual = (
+                term.finish(np.sum([factor * k2[field][0] for factor, k2 in parts], axis=0)) for field in range(4)
+            )
+            yield term, placement, Separated(legs, first, second, residual, parts[0][1].n, parts[0][1].m)
 
     def _constant(self, rows: slice) -> Array:
         bare = total(scaled(sign, bare_vertex(self.asymptotics.interaction, abcd)) for sign, abcd in self.terms)
@@ -98,18 +106,17 @@ class SeparatedPlane:
 
     def own_channel(self, row: int) -> tuple[complex, Array, Array]:
         """The terms at the transfer m: those that are constant, those that depend on n, and those that depend on n2."""
-        rows = slice(row, row + 1)
         lines = [np.zeros(len(indices), dtype=complex) for indices in (self.n, self.n2)]
-        for sign, term, placement, k2 in self._k2(self._own, rows):
+        for _, placement, k2 in self._one_k2(self._own, row):
             first, second = self.bases.fermionic(placement.first), self.bases.fermionic(placement.second)
             transfer = self.bases.bosonic(placement.first[0] - placement.second[0])
-            values = np.einsum("nq,nq->n", real_product(first, k2.legs[0]), second)
-            values += real_product(first, (k2.first[0] @ transfer)[:, None])[:, 0]
-            values += real_product(second, (k2.second[0] @ transfer)[:, None])[:, 0]
+            values = np.einsum("nq,nq->n", real_product(first, k2.legs), second)
+            values += real_product(first, (k2.first @ transfer)[:, None])[:, 0]
+            values += real_product(second, (k2.second @ transfer)[:, None])[:, 0]
             inside, a, b = placement.positions(k2)
-            values[a[a == b]] += k2.residual[0, inside][a == b]
-            lines[placement.axis] += sign * term.finish(values)
-        return complex(self._constant(rows)[0]), lines[0], lines[1]
+            values[a[a == b]] += k2.residual[inside][a == b]
+            lines[placement.axis] += values
+        return complex(self._constant(slice(row, row + 1))[0]), lines[0], lines[1]
 
     def values(self, row: int, *, own_channel: bool = True) -> Array:
         """One sample of the plane."""
@@ -121,19 +128,15 @@ class SeparatedPlane:
         diagonals, patches = [], []
         for channel, transfer, flipped in self._crossed_channels():
             factors = [np.zeros((len(indices), len(bases.bosonic)), dtype=complex) for indices in (n, n2)]
-            outer: dict[Term, tuple[Array, Array]] = {}
-            for sign, term, placement, k2 in self._k2(channel, rows):
-                legs = bases.fermionic(placement.first), bases.fermionic(placement.second)
-                factor = sign * (bases.bosonic.parities if term.second else 1.0)
-                factors[placement.axis] += real_product(legs[0], term.finish(k2.first[0]) * factor)
-                factors[1 - placement.axis] += real_product(legs[1], term.finish(k2.second[0]) * factor)
-                coupling = sign * term.finish(k2.legs[0] if placement.axis else k2.legs[0].T)
-                partner = real_product(legs[1 - placement.axis], coupling).T
-                outer[term] = legs[placement.axis], partner + outer[term][1] if term in outer else partner
+            for term, placement, k2 in self._one_k2(channel, row):
+                axis, legs = placement.axis, (bases.fermionic(placement.first), bases.fermionic(placement.second))
+                parities = bases.bosonic.parities if term.second else 1.0
+                factors[axis] += real_product(legs[0], k2.first * parities)
+                factors[1 - axis] += real_product(legs[1], k2.second * parities)
+                left.append(legs[axis])
+                right.append(real_product(legs[1 - axis], k2.legs if axis else k2.legs.T).T)
                 inside, *where = placement.positions(k2)
-                patches.append((tuple(where[:: 1 - 2 * placement.axis]), sign * term.finish(k2.residual[0, inside])))
-            left += [pair[0] for pair in outer.values()]
-            right += [pair[1] for pair in outer.values()]
+                patches.append((tuple(where[:: 1 - 2 * axis]), k2.residual[inside]))
             diagonals.append((flipped, factors, bases.bosonic(transfer), self._k1(channel, transfer, rows)[0]))
 
         plane = real_product(np.hstack(left), np.vstack(right))
@@ -154,30 +157,37 @@ class SeparatedPlane:
         bases = self.bases
         found = self._constant(ALL_ROWS) * totals[0] * totals[1]
 
-        def contracted(term: Term, k2: Separated, moments: list[Array], inside: Array, on_box: Array) -> Array:
+        def contracted(
+            term: Term, parts: list[tuple[complex, Separated]], moments: list[Array], inside: Array, on_box: Array
+        ) -> Array:
             spread = np.zeros(len(inside), dtype=complex)
             spread[inside] = on_box
+            vectors = [(moment.conj() if term.conjugated else moment).ravel() for moment in (*moments, spread)]
             sums = (
-                part.reshape(len(part), -1) @ (moment.conj() if term.conjugated else moment).ravel()
-                for part, moment in zip(k2[:4], [*moments, spread], strict=True)
+                factor * (field.reshape(len(field), -1) @ vector)
+                for factor, k2 in parts
+                for field, vector in zip(k2[:4], vectors, strict=True)
             )
             return term.finish(np.asarray(sum(sums)))
 
-        for sign, term, placement, k2 in self._k2(self._own, ALL_ROWS):
+        for term, placement, parts in self._k2(self._own, ALL_ROWS):
             x = weights[placement.axis] * totals[1 - placement.axis]
             first, second = bases.fermionic(placement.first), bases.fermionic(placement.second)
             transfer = bases.bosonic(placement.first[0] - placement.second[0])
             moments = [real_product(first.T, x[:, None] * second)]
             moments += [real_product(leg.T, x[:, None]) * transfer for leg in (first, second)]
-            inside, a, b = placement.positions(k2)
-            found = found + sign * contracted(term, k2, moments, inside, x[a] * (a == b))
+            inside, a, b = placement.positions(parts[0][1])
+            found = found + contracted(term, parts, moments, inside, x[a] * (a == b))
 
         height, width = len(self.n), len(self.n2)
         length = fft.next_fast_len(height + width - 1)
         for channel, transfer, flipped in self._crossed_channels():
             step = -1 if flipped else 1
             spectra = fft.fft(weights[0][::step], length), fft.fft(weights[1], length)
-            found = found + self._k1(channel, transfer, ALL_ROWS) @ fft.ifft(spectra[0] * spectra[1])[: len(transfer)]
+            by_transfer = fft.ifft(spectra[0] * spectra[1])[: len(transfer)]
+            kernels, flavors = self.asymptotics.kernels[TERMS[channel].channel], TERMS[channel].flavors
+            for sign, component in self.terms:
+                found = found + sign * TERMS[channel].sign * kernels.k1_sum(flavors(component), transfer, by_transfer)
             # For each axis, its weight times the sum over the other axis of weight x function of the transfer.
             basis = fft.fft(np.ascontiguousarray(bases.bosonic(transfer).T), length)
             mirrored = [np.roll(spectrum[::-1], 1) for spectrum in spectra]
@@ -185,7 +195,7 @@ class SeparatedPlane:
                 (fft.ifft(basis * mirrored[1], overwrite_x=True)[:, :height][:, ::step] * weights[0]).T.copy(),
                 (fft.ifft(basis * mirrored[0], overwrite_x=True)[:, :width] * weights[1]).T.copy(),
             )
-            for sign, term, placement, k2 in self._k2(channel, ALL_ROWS):
+            for term, placement, parts in self._k2(channel, ALL_ROWS):
                 x, y = weights[placement.axis], weights[1 - placement.axis]
                 first, second = bases.fermionic(placement.first).T, bases.fermionic(placement.second).T
                 parities = bases.bosonic.parities if term.second else 1.0
@@ -194,8 +204,8 @@ class SeparatedPlane:
                     real_product(first, smeared[placement.axis]) * parities,
                     real_product(second, smeared[1 - placement.axis]) * parities,
                 ]
-                inside, a, b = placement.positions(k2)
-                found = found + sign * contracted(term, k2, moments, inside, x[a] * y[b])
+                inside, a, b = placement.positions(parts[0][1])
+                found = found + contracted(term, parts, moments, inside, x[a] * y[b])
         return np.asarray(found)
 
 

@@ -105,7 +105,7 @@ def _observables(result: Result) -> Iterator[str]:
 
 
 def _advice(found: Precision, cpu_seconds: float | None) -> str:
-    if found.error <= WANTED_PRECISION * found.size:
+    if found.error <= 1.1 * WANTED_PRECISION * found.size:
         return ""
     if found.error > found.size / 3:
         return "lost in its noise: zero, or needs far more time"

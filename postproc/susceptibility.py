@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 
 from .arrays import Array, Component
@@ -16,6 +20,11 @@ EXPLICIT_RANGE = 512
 # Errors that fall off quickly with both frequencies are summed only this far past the measured box: those from the
 # dropped R, and from the noise of G times the kernels of the other two channels.
 NEAR_RANGE = 32
+
+
+class _Bubble(NamedTuple):
+    values: Array  # G(nu) G(nu - w), as [sample, n]
+    total: Array  # its sum, with the tail for an infinite box
 
 
 def box_sum(vertex: Vertex, one: OneParticle, component: Component, m: int) -> Array:
@@ -40,13 +49,12 @@ def _free_tail(beta: float, n: Array, m: int) -> float:
 
 
 def asymptotic_sum(
-    vertex: Vertex, one: OneParticle, component: Component, m: int, half_width: int | None
+    vertex: Vertex, one: OneParticle, terms: list[tuple[int, Component]], m: int, half_width: int | None
 ) -> tuple[Array, float]:
-    """The sum with the combined vertex over n, n2 = -half_width..half_width-1, or over all frequencies for None.
+    """The sum of signed components over n, n2 = -half_width..half_width-1, or over all frequencies for None.
 
-    Returns the samples, and the error from the part of R that the combined vertex leaves out.
+    Returns the samples, and the error from the part of R that is left out.
     """
-    i, j, k, l = component
     if half_width is None:
         extent = max(EXPLICIT_RANGE, vertex.box.fermionic, int(4 * one.beta))
         n = np.arange(min(m, 0) - extent, max(m, 0) + extent)
@@ -54,37 +62,63 @@ def asymptotic_sum(
     else:
         n, tail = np.arange(-half_width, half_width), 0.0
 
-    def bubble(first: Component, second: Component) -> tuple[Array, Array]:
-        values = dense(pairing(one, "green", first, n, second, n - m), one.rows, len(n))
-        return values, values.sum(axis=1) + tail * (first[0] == first[1] and second[0] == second[1])
+    bubbles: list[_Bubble] = []
 
-    found = -one.beta * bubble((i, l), (k, j))[1]
+    @cache
+    def bubble(first: Component, second: Component) -> int:
+        """The position in `bubbles`. Those that symmetry makes equal share one, and so do the sums over them."""
+        values = dense(pairing(one, "green", first, n, second, n - m), one.rows, len(n))
+        summed = values.sum(axis=1) + tail * (first[0] == first[1] and second[0] == second[1])
+        for position, known in enumerate(bubbles):
+            if known.total[0] == summed[0] and np.array_equal(known.values, values, equal_nan=True):
+                return position
+        bubbles.append(_Bubble(values, summed))
+        return len(bubbles) - 1
+
+    found = np.zeros(one.rows, dtype=complex)
+    groups = defaultdict(list)
+    for sign, (i, j, k, l) in terms:
+        crossed = bubble((i, l), (k, j))
+        found -= sign * one.beta * bubbles[crossed].total
+        for a, b, c, d in one.inner_components((i, j, k, l)):
+            if not vertex.vanishes((a, b, c, d)):
+                groups[bubble((i, a), (b, j)), bubble((d, l), (k, c))].append((sign, (a, b, c, d)))
+    squares = 0.0
+    for (left, right), inner in groups.items():
+        values, dropped = _vertex_sum(vertex, inner, n, m, bubbles[left], bubbles[right])
+        found -= values
+        squares += dropped
+    return found / one.beta**2, squares**0.5 / one.beta**2
+
+
+def _vertex_sum(
+    vertex: Vertex, terms: list[tuple[int, Component]], n: Array, m: int, left: _Bubble, right: _Bubble
+) -> tuple[Array, float]:
+    """The samples of the sum of left(n) F(n, n2) right(n2), and the square of the error from the R left out."""
     reach = vertex.box.fermionic + NEAR_RANGE
     near = np.flatnonzero((n >= min(m, 0) - reach) & (n < max(m, 0) + reach))
-    grid = leg_indices("ph", n[near, None], n[None, near], np.array(m))
+    x, y = left.values[0], right.values[0]
+    plane = vertex.separated(terms, "ph", n, n, m)
+    found = plane.weighted_sum((x, y), (left.total[0], right.total[0]))
+
+    # The noise of the four G, to first order.
+    constant, along_n, along_n2 = plane.own_channel(0)
+    crossed = vertex.separated(terms, "ph", n[near], n[near], m).values(0, own_channel=False)
+    by_left = (constant + along_n) * right.total[0] + along_n2 @ y
+    by_right = (constant + along_n2) * left.total[0] + along_n @ x
+    by_left[near] += crossed @ y[near]
+    by_right[near] += x[near] @ crossed
+    shifts = left.values @ by_left + right.values @ by_right
+    found = found + (shifts - shifts[0])
+
     # In a sum, noise that is flat in frequency averages out while a dropped R adds up: keep all that was measured.
     cutoff = np.inf if vertex.improved else None
-    dropped = 0.0
-    for inner in one.inner_components(component):
-        if vertex.vanishes(inner):
-            continue
-        a, b, c, d = inner
-        (left, left_total), (right, right_total) = bubble((i, a), (b, j)), bubble((d, l), (k, c))
-        plane = vertex.separated([(1, inner)], "ph", n, n, m)
-        found -= plane.weighted_sum((left[0], right[0]), (left_total[0], right_total[0]))
-
-        # The noise of the four G, to first order.
-        constant, along_n, along_n2 = plane.own_channel(0)
-        crossed = vertex.separated([(1, inner)], "ph", n[near], n[near], m).values(0, own_channel=False)
-        by_left = (constant + along_n) * right_total[0] + along_n2 @ right[0]
-        by_right = (constant + along_n2) * left_total[0] + along_n @ left[0]
-        by_left[near] += crossed @ right[0, near]
-        by_right[near] += left[0, near] @ crossed
-        found -= (left - left[0]) @ by_left + (right - right[0]) @ by_right
-
-        rows, columns = (near[index] for index in np.nonzero(vertex.kept(grid, inner, cutoff)))
+    grid, squares = leg_indices("ph", n[near, None], n[None, near], np.array(m)), 0.0
+    for sign, component in terms:
+        rows, columns = (near[index] for index in np.nonzero(vertex.kept(grid, component, cutoff)))
         if len(rows):
-            rest = vertex.rest(leg_indices("ph", n[rows], n[columns], np.full_like(rows, m)), inner)
-            found -= (left[:, rows] * dense(rest, one.rows, len(rows)) * right[:, columns]).sum(axis=1)
-        dropped += float(abs(left[0, near]) @ vertex.dropped(grid, inner, cutoff) @ abs(right[0, near])) ** 2
-    return found / one.beta**2, dropped**0.5 / one.beta**2
+            rest = vertex.rest(leg_indices("ph", n[rows], n[columns], np.full_like(rows, m)), component)
+            weights = left.values[:, rows] * right.values[:, columns]
+            found += sign * (weights * dense(rest, *weights.shape)).sum(axis=1)
+        squares += float(abs(x[near]) @ vertex.dropped(grid, component, cutoff) @ abs(y[near])) ** 2
+    return found, squares

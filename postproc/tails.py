@@ -49,7 +49,7 @@ class PoleBasis:
             return np.asarray(self._features(indices) @ self._mixing)
         if 2 * extent > len(self._tabulated):
             self._tabulated = self._features(np.arange(-2 * extent, 2 * extent)) @ self._mixing
-        return np.asarray(self._tabulated[indices + len(self._tabulated) // 2])
+        return np.asarray(self._tabulated.take(indices + len(self._tabulated) // 2, axis=0))
 
     def _frequencies(self, indices: Array) -> Array:
         return (fermionic if self._axis == "n" else bosonic)(indices, self._beta)
@@ -134,9 +134,8 @@ class Bases:
                 start += count
         return design.T
 
-    def unpack(self, coefficients: Array) -> tuple[Array, Array, Array]:
-        """The coefficients of the three families, each as [..., p, q]."""
-        full = np.zeros((*coefficients.shape[:-1], *self.pairs.shape), dtype=complex)
-        full[..., self.pairs] = coefficients
-        fermions, bosons = len(self.fermionic), len(self.bosonic)
-        return full[..., 0, :, :fermions], full[..., 1, :, :bosons], full[..., 2, :, :bosons]
+    def unpack(self, coefficients: Array, family: int) -> Array:
+        """The coefficients of one family, as [sample, p, q]."""
+        full = np.zeros((len(coefficients), *self.pairs.shape), dtype=complex)
+        full[:, self.pairs] = coefficients
+        return full[:, family, :, : len(self.bosonic if family else self.fermionic)].copy()
