@@ -13,6 +13,7 @@ SMALL_BOXES = {
     "three_leg": {"fermionic": 2, "bosonic": 1},
     "four_leg": {"fermionic": 1, "bosonic": 1},
 }
+_SOLVED = {}
 
 
 def case(beta, impurity, interaction, bath=None, measure=SMALL_BOXES, **run):
@@ -44,7 +45,10 @@ def exact_tables(source, sampled):
         if (table := sampled.tables.get(f"{key}_q", sampled.tables.get(key)))
     }
     measure = replace(parsed.measure, green=sampled.tables["green"].box, **boxes)
-    return solve(parsed.model(), measure, shift=sampled.shift).tables
+    key = repr((source | {"run": None}, sampled.shift.tolist()))
+    if key not in _SOLVED:
+        _SOLVED[key] = solve(parsed.model(), measure, shift=sampled.shift).tables
+    return _SOLVED[key]
 
 
 def pulls(sampled, exact, reach=2):

@@ -40,10 +40,11 @@ class Orbits:
     def __len__(self) -> int:
         return int(self.sources.shape[1])
 
-    def average(self, cube: Array) -> Array:
-        total = np.zeros(len(self), dtype=complex)
+    def average(self, cubes: Array) -> Array:
+        """[class, orbit] from [class, *cube]."""
+        total = np.zeros((len(cubes), len(self)), dtype=complex)
         for image, sources in zip(self.images, self.sources, strict=True):
-            values = cube.take(sources)
+            values = cubes.reshape(len(cubes), -1).take(sources, axis=1)
             total += image.sign * (values.conj() if image.conjugate else values)
         return total / len(self.images)
 
@@ -89,6 +90,14 @@ class SpacePlan:
     def starts(self) -> Array:
         """Where each class begins among the space's entries, and their end. Entry 0 stays zero, for rows that vanish."""
         return np.cumsum([1, *map(len, self.orbits)])
+
+    @cached_property
+    def alike(self) -> list[list[int]]:
+        """The classes, grouped by the orbits that they share."""
+        groups: dict[int, list[int]] = {}
+        for member, orbits in enumerate(self.orbits):
+            groups.setdefault(id(orbits), []).append(member)
+        return list(groups.values())
 
     def layout(self) -> Array:
         layout = np.zeros((len(self.stored), self.box_size), dtype=np.int32)

@@ -1,7 +1,7 @@
 """One rank's part in solving one impurity problem.
 
-Steps form blocks, at whose ends the samples are transformed and the walker is rebuilt from its bare state; only there
-is it saved, so a resumed walker retraces an uninterrupted one. Blocks form chunks, which go to the rank's bins in turn.
+Steps form blocks, at whose ends the samples are transformed and the walker is rebuilt from its bare state; only there is
+it saved, so a resumed walker retraces an uninterrupted one. Blocks form chunks, which go to the rank's bins in turn.
 Each chunk is a fixed fraction of the steps so far, so bins are long stretches whenever the run is stopped.
 """
 
@@ -59,14 +59,10 @@ class Sampler:
     def steps(self) -> int:
         return self.track.steps + self._block_steps
 
-    @property
-    def steps_to_fill_bins(self) -> int:
-        return len(self._own_bins) * self.shortest_chunk
-
     def tune(self) -> None:
         if not self._is_warm and self.tuner.steps:
             # A walker that joins a resumed run catches up with the warm-up of the others.
-            self.tuner.apply(self._walker)
+            self._walker.weights[:] = self.tuner.weights
             self._walker.explore(min(self.tuner.steps, self.tuner.warmup_steps))
         started = time.perf_counter()
         self.tuner.run_round(self._walker, self._world)

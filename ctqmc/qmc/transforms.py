@@ -51,9 +51,9 @@ def histogram_transform(moments: Array, frequencies: Array) -> Array:
 def _unfolded(sums: Array, shape: tuple[int, ...]) -> Array:
     """Sums of e^{i w t} for both signs of w, from those of cosines and sines along each axis of the cube."""
     for axis in range(-len(shape), 0):
-        cosines, sines = np.split(np.moveaxis(sums, axis, 0), 2)
-        negative = (cosines - 1j * sines)[::-1][: shape[axis] // 2]
-        sums = np.moveaxis(np.concatenate([negative, cosines + 1j * sines]), 0, axis)
+        half = sums.shape[axis] // 2
+        cosines, sines = sums.swapaxes(axis, 0)[:half], 1j * sums.swapaxes(axis, 0)[half:]
+        sums = np.concatenate([(cosines - sines)[::-1][: shape[axis] // 2], cosines + sines]).swapaxes(0, axis)
     return sums
 
 
@@ -62,12 +62,7 @@ class Transformer:
         self._plan, self._walker = plan, walker
         self._sections = sections(plan)
         self._vector = np.zeros(vector_length(plan), dtype=complex)
-        self._integrated = [
-            (space, member, index)
-            for name, space in plan.spaces.items()
-            if plan.integrates(name)
-            for member, index in enumerate(plan.class_ranges[name])
-        ]
+        self._integrated = [name for name in plan.spaces if plan.integrates(name)]
         self._nuffts: dict[tuple[int, ...], finufft.Plan] = {}
 
     def drain_samples(self) -> None:
@@ -76,17 +71,22 @@ class Transformer:
             for member, index in enumerate(self._plan.class_ranges[name]):
                 samples = slice(starts[index], starts[index + 1])
                 if samples.stop > samples.start:
-                    self._add(space, member, self._cube(space.cube_shape, angles[:, samples], strengths[samples]))
+                    cube = self._cube(space.cube_shape, angles[:, samples], strengths[samples])
+                    self._add(space, [member], cube[None])
 
     def finish_block(self) -> Array:
         """The sums since the last call."""
         walker, vector = self._walker, self._vector
         self.drain_samples()
         if green := self._plan.spaces.get("green"):
-            for member, cube in enumerate(histogram_transform(walker.green, -2 * green.box.indices("n") - 1)):
-                self._add(green, member, cube)
-        for space, member, index in self._integrated:
-            self._add(space, member, _unfolded(walker.spectrum(index), space.cube_shape))
+            cubes = histogram_transform(walker.green, -2 * green.box.indices("n") - 1)
+            for members in green.alike:
+                self._add(green, members, cubes[members])
+        for name in self._integrated:
+            space, classes = self._plan.spaces[name], self._plan.class_ranges[name]
+            for members in space.alike:
+                spectra = np.array([walker.spectrum(classes[member]) for member in members])
+                self._add(space, members, _unfolded(spectra, space.cube_shape))
         if box := self._plan.segment_box:
             m = box.indices("m")
             # Undo the two derivatives that turned steps into points; time is in units of beta.
@@ -103,13 +103,14 @@ class Transformer:
         walker = self._walker
         walker.take_samples()
         tallies = (walker.totals, walker.visits, walker.density_matrix, walker.green, walker.segments)
-        spectra = (walker.spectrum(index) for _, _, index in self._integrated)
+        spectra = (walker.spectrum(index) for name in self._integrated for index in self._plan.class_ranges[name])
         for array in (*tallies, *spectra, walker.static_segments, self._vector):
             array[...] = 0
 
-    def _add(self, space: SpacePlan, member: int, cube: Array) -> None:
+    def _add(self, space: SpacePlan, members: list[int], cubes: Array) -> None:
         entries = self._vector[self._sections[space.space.name]]
-        entries[space.starts[member] : space.starts[member + 1]] += space.orbits[member].average(cube)
+        for member, values in zip(members, space.orbits[members[0]].average(cubes), strict=True):
+            entries[space.starts[member] : space.starts[member + 1]] += values
 
     def _cube(self, shape: tuple[int, ...], angles: Array, strengths: Array) -> Array:
         if not shape:
