@@ -71,7 +71,13 @@ def _write(file: h5py.File, result: Result, readable: bool) -> None:
             _store(group, field, getattr(table if hasattr(table, field) else table.expansion, field), description)
     write_records(file.create_group("records"), correlators.records)
     if readable:
-        write_readable(file.create_group("results"), result)
+        group = file.create_group("results")
+        try:
+            with np.errstate(all="ignore"):
+                write_readable(group, result)
+        except (ArithmeticError, ValueError) as error:
+            # A sign or a G of exactly zero cannot be divided by. The bins can still be merged with a longer run.
+            group.attrs["incomplete"] = f"the data is too noisy to evaluate: {error}"
 
 
 def save(data: Correlators | Result, path: str | os.PathLike[str], *, readable: bool = True) -> None:

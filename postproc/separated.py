@@ -21,7 +21,7 @@ from .kernel_functions import Separated
 from .legs import CHANNELS, Legs, bare_vertex, leg_indices, transfers
 from .tails import Bases, real_product
 
-BLOCK = 32  # rows or columns of a plane that are built at once, so that they stay in the processor's cache
+BLOCK = 16  # rows or columns of a plane that are built at once, so that they stay in the processor's cache
 
 
 class _Placement(NamedTuple):
@@ -40,6 +40,16 @@ class _Placement(NamedTuple):
             positions.append((index - line[0]) * (1 if line[-1] >= line[0] else -1))
             inside &= (positions[-1] >= 0) & (positions[-1] < len(line))
         return inside, positions[0][inside], positions[1][inside]
+
+
+class _Diagonal(NamedTuple):
+    """The terms (by_row[i] + by_column[j]) . basis[i + j] + k1[i + j]. If `flipped`, i + j counts i from the end."""
+
+    flipped: bool
+    by_row: Array
+    by_column: Array
+    basis: Array
+    k1: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,12 +147,11 @@ class SeparatedPlane:
                 right.append(real_product(legs[1 - axis], k2.legs if axis else k2.legs.T).T)
                 inside, *where = placement.positions(k2)
                 patches.append((tuple(where[:: 1 - 2 * axis]), k2.residual[inside]))
-            diagonals.append((flipped, factors, bases.bosonic(transfer), self._k1(channel, transfer, rows)[0]))
+            k1 = self._k1(channel, transfer, rows)[0]
+            diagonals.append(_Diagonal(flipped, factors[0], factors[1], bases.bosonic(transfer), k1))
 
         plane = real_product(np.hstack(left), np.vstack(right))
-        for flipped, (by_row, by_column), basis, k1 in diagonals:
-            step = -1 if flipped else 1
-            _add_hankel(plane[::step], by_row[::step], by_column, basis, k1)
+        _add_diagonals(plane, diagonals)
         for where_in_plane, residual in patches:
             plane[where_in_plane] += residual
         return plane
@@ -209,17 +218,25 @@ class SeparatedPlane:
         return np.asarray(found)
 
 
-def _add_hankel(target: Array, by_row: Array, by_column: Array, basis: Array, plain: Array) -> None:
-    """target[i, j] += (by_row[i] + by_column[j]) . basis[i + j] + plain[i + j]"""
-    height, width = target.shape
-    basis = np.column_stack([basis, plain.real, plain.imag])
-    by_row = np.column_stack([by_row, np.ones(height), np.full(height, 1j)])
-    for start in range(0, height, BLOCK):
-        rows = min(BLOCK, height - start)
-        product = real_product(basis[start : start + rows + width - 1], by_row[start : start + rows].T)
-        target[start : start + rows] += as_strided(product, (rows, width), (sum(product.strides), product.strides[0]))
+def _hankel_block(factors: Array, basis: Array, start: int, length: int) -> Array:
+    """block[i, j] = factors[start + j] . basis[start + j + i], for i up to `length` and j up to BLOCK."""
+    factors = factors[start : start + BLOCK]
+    product = real_product(basis[start : start + len(factors) + length - 1], factors.T)
+    return as_strided(product, (length, len(factors)), (product.strides[0], sum(product.strides)))
+
+
+def _add_diagonals(plane: Array, channels: list[_Diagonal]) -> None:
+    """Both channels go into a block before it is added, because passes over the plane cost more than the products."""
+    height, width = plane.shape
+    for flipped, by_row, _, basis, k1 in channels:
+        target, by_row = (plane[::-1], by_row[::-1]) if flipped else (plane, by_row)
+        with_k1 = np.column_stack([basis, k1.real, k1.imag])
+        by_row = np.column_stack([by_row, np.ones(height), np.full(height, 1j)])
+        for start in range(0, height, BLOCK):
+            target[start : start + BLOCK] += _hankel_block(by_row, with_k1, start, width).T
     for start in range(0, width, BLOCK):
-        columns = min(BLOCK, width - start)
-        product = real_product(basis[start : start + columns + height - 1, :-2], by_column[start : start + columns].T)
-        strides = (product.strides[0], sum(product.strides))
-        target[:, start : start + columns] += as_strided(product, (height, columns), strides)
+        first, second = (
+            _hankel_block(channel.by_column, channel.basis, start, height)[:: -1 if channel.flipped else 1]
+            for channel in channels
+        )
+        plane[:, start : start + BLOCK] += first + second

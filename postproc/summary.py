@@ -19,6 +19,7 @@ FEW_BINS = 8
 SMALL_SIGN = 0.1
 # The limits past which a warning is given. Each is several standard deviations from what a sound run shows.
 NORM_NOISE, BIN_CORRELATION, RANK_SIGMAS, ESTIMATOR_SIGMAS = 0.1, 0.5, 5.0, 5.0
+STOPPED = "The run was stopped before its end. Go on with --resume."
 SOLVERS = {"qmc": "quantum Monte Carlo", "ed": "exact diagonalization"}
 
 
@@ -149,9 +150,10 @@ def _run_warnings(result: Result, run: Records) -> Iterator[tuple[str, str]]:
     elif sign < SMALL_SIGN:
         yield "sign", f"The average sign is {sign:.2g}, which makes the run about {sign**-2:,.0f} times as costly."
     if not result.correlators.records.get("dmft", {"converged": 1}).get("converged"):
-        yield "converge", "The DMFT loop has not converged: this is not the lattice's solution. Give it more time."
+        mend = "Run afresh with more time or iterations." if run.get("complete", 1) else ""
+        yield "converge", f"The DMFT loop has not converged: this is not the lattice's solution. {mend}".rstrip()
     if not run.get("complete", 1):
-        yield "--resume", "The run was stopped before its end. Go on with --resume."
+        yield "--resume", STOPPED
     if (correlation := run.get("bin_correlation", 0.0)) > BIN_CORRELATION:
         yield "correlat", f"Neighbouring bins are correlated ({correlation:.2f}): errors are too small. Run longer."
     if (sigmas := run.get("rank_disagreement", 0.0)) > RANK_SIGMAS:
@@ -178,7 +180,8 @@ def warnings(result: Result) -> list[str]:
     return found
 
 
-def describe(result: Result) -> str:
+def describe(result: Result, *, running: bool = False) -> str:
+    """`running` says that the job which wrote the result is still adding to it."""
     records = result.correlators.records
     lines = list(_contents(result))
     if "dmft" in records:
@@ -187,4 +190,6 @@ def describe(result: Result) -> str:
         lines += ["Sampling", *sampling]
     if math.isfinite(_norm_noise(result)):
         lines += [*_observables(result), *_errors(result, records.get("run", {}))]
-    return "\n".join([*lines, *(f"Warning: {warning}" for warning in warnings(result))])
+    return "\n".join(
+        [*lines, *(f"Warning: {warning}" for warning in warnings(result) if not (running and warning == STOPPED))]
+    )

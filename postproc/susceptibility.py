@@ -76,7 +76,7 @@ def asymptotic_sum(
         return len(bubbles) - 1
 
     found = np.zeros(one.rows, dtype=complex)
-    groups = defaultdict(list)
+    groups: dict[tuple[int, int], list[tuple[int, Component]]] = defaultdict(list)
     for sign, (i, j, k, l) in terms:
         crossed = bubble((i, l), (k, j))
         found -= sign * one.beta * bubbles[crossed].total

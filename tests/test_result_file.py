@@ -11,6 +11,7 @@ import pytest
 from synthetic import exact, noisy, without
 
 from ctqmc.cli import main
+from ctqmc.job.lock import OutputLock
 from ctqmc.postproc import InputError, NotMeasuredError, Result, from_arrays, load, save, summary
 from ctqmc.postproc.channel import box_points
 
@@ -200,7 +201,10 @@ def test_info(saved, tmp_path, capsys):
     assert main(["info", str(tmp_path / "running.h5")]) == 2
     (tmp_path / "running.h5.status").write_text("sampling, 40 %\n")
     assert main(["info", str(tmp_path / "running.h5")]) == 0
-    assert "sampling, 40 %" in capsys.readouterr().out
+    assert "sampling, 40 %\nNo job holds the lock" in capsys.readouterr().out
+    with OutputLock(tmp_path / "running.h5", print):
+        assert main(["info", str(tmp_path / "running.h5")]) == 0
+    assert "sampling, 40 %\n" + str(tmp_path) in capsys.readouterr().out
 
 
 def test_plot_draws_what_the_result_has_and_overwrites_nothing(saved, tmp_path, capsys):
@@ -211,3 +215,13 @@ def test_plot_draws_what_the_result_has_and_overwrites_nothing(saved, tmp_path, 
     assert drawn == {"green", "self_energy", "k1", "k2", "vertex", "susceptibility"}
     assert main(command) == 2
     assert "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_data_too_poor_to_evaluate_is_saved_all_the_same(tmp_path):
+    data = sampled()
+    tables = {name: replace(table, norm=np.resize([1.0, -1.0], 16)) for name, table in data.tables.items()}
+    save(replace(data, tables=tables), tmp_path / "out.h5")
+    result = load(tmp_path / "out.h5")
+    np.testing.assert_array_equal(result.correlators.tables["four_leg"].sums, tables["four_leg"].sums)
+    assert "meaningless" in summary.describe(result)

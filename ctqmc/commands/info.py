@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from ..job.lock import is_locked
 from ..postproc import load, summary
 
 
@@ -16,11 +17,16 @@ def execute(arguments: argparse.Namespace) -> int:
         status = Path(f"{arguments.result}.status").read_text(errors="replace").rstrip()
     except OSError:
         status = None
+    running = is_locked(arguments.result)
     if status is not None:
         print(status)
+        if not running:
+            print(
+                "No job holds the lock on this output, so that one seems to have ended abruptly: go on with --resume."
+            )
         if not arguments.result.exists():
             print(f"{arguments.result} has not been written yet.")
             return 0
         print()
-    print(summary.describe(load(arguments.result)))
+    print(summary.describe(load(arguments.result), running=running))
     return 0
