@@ -12,7 +12,6 @@ DEFAULT_SECONDS = 60.0
 _TUNING_FRACTION = 0.25  # of the time for one impurity problem, at most
 _FIRST_ITERATION_FRACTION = 1 / 30  # of what DMFT may take; later iterations take longer as noise begins to matter
 _MIN_ITERATION_SECONDS = 0.4
-_MAX_SLOWDOWN = 4.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Schedule:
     @property
     def closing_seconds(self) -> float:
         seconds = max(self.budget.limit, 0.0)
-        crowded = min(self.closing_estimate * min(self.slowdown, _MAX_SLOWDOWN), 0.3 * seconds)
+        crowded = min(self.closing_estimate * self.slowdown, 0.3 * seconds)
         # A long run can afford to insure itself against a file system that is busy just then.
         return max(self.closing_estimate, crowded, 1.5 * self.checkpoint_seconds) + min(0.005 * seconds, 120.0)
 

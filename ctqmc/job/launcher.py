@@ -52,7 +52,14 @@ def start_of_process() -> float:
     else:
         age = time.time() - psutil.Process().create_time()
     # A shell turns itself into its last command, so the process may be far older than the program. Loading computes.
-    return time.time() - min(max(age, 0.0), 4 * time.thread_time())
+    return time.time() - min(max(age, 0.0), 4 * time.thread_time() + _seconds_waited_for_a_core())
+
+
+def _seconds_waited_for_a_core() -> float:
+    try:
+        return int(Path("/proc/self/schedstat").read_text().split()[1]) / 1e9
+    except OSError:
+        return 0.0
 
 
 def find_mpiexec() -> str:

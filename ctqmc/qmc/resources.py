@@ -14,8 +14,8 @@ from .plan import Plan
 from .sampler import BINS, own_bins, transform_cost
 from .transforms import vector_length
 
-_PROGRAM_BYTES = 130e6  # Python, NumPy, SciPy, MPI
-_POSTPROCESSING_BYTES = 150e6
+_PROGRAM_BYTES = 150e6  # Python, NumPy, SciPy, MPI
+_POSTPROCESSING_BYTES = 100e6
 _BYTES_PER_SAMPLE = 100  # recorded, sorted, and indexed by the transform
 _MAX_CUBE = 1 << 29  # places in it are 32-bit, with two flags
 _SMALLER = "Choose smaller boxes in [measure], or list the `components` that you need"
@@ -44,11 +44,13 @@ def needs(plan: Plan, ranks: int, *, at_least: bool = False) -> Needs:
         products = problem.hybridization.max_order * determinants * problem.local.dimensions.max() ** 2
         working = sum(orbits.codes.nbytes + orbits.sources.nbytes for orbits in shared.values())
         working += 2 * problem.local.elements.nbytes + 16 * products + _BYTES_PER_SAMPLE * problem.sample_capacity
-    walker = _PROGRAM_BYTES + working + 16 * 4 * plan.largest_cube + 4 * vector
+    walker = _PROGRAM_BYTES + working + 4 * vector
+    # The grids of a transform are freed before the result is assembled.
+    transform, assembly = 16 * 4 * plan.largest_cube, 0.5 * BINS * vector + 4 * stored + _POSTPROCESSING_BYTES
     return Needs(
-        rank=walker + vector * len(own_bins(1, ranks)),
-        root=walker + 1.5 * BINS * vector + 4 * stored + _POSTPROCESSING_BYTES,
-        result=0.5 * BINS * vector + 16 * stored,
+        rank=walker + transform + vector * len(own_bins(1, ranks)),
+        root=walker + BINS * vector + max(transform, assembly),
+        result=0.5 * BINS * vector + 2 * stored + 1e6,
         checkpoint=BINS * vector,
     )
 
