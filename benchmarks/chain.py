@@ -11,6 +11,7 @@ import numpy as np
 
 from ctqmc import Result
 from ctqmc.case import Case
+from ctqmc.kernels.problem import STATE_HEADER
 from ctqmc.kernels.walker import Walker, make_walker
 from ctqmc.parallel import World
 from ctqmc.postproc.arrays import Component
@@ -83,19 +84,13 @@ class Solver:
             for c in self._plan.spaces[space].classes
         ]
 
-    def images(self, space: str, component: Component) -> int:
-        """`WormClass.images` of the class that serves a stored component."""
-        plan = self._plan.spaces[space]
-        row = plan.stored.index(component)
-        return next(w.images for w, c in zip(self.worm_classes(space), plan.classes, strict=True) if row in c.rows)
-
     def stored_components(self, space: str) -> list[Component]:
         return self._plan.spaces[space].stored
 
     def walk(self, seed: int) -> Walk:
         """A walker at the tuned weights."""
         walk = Walk(self._plan, seed)
-        walk.walker.weights[:] = self._tuner.weights
+        self._tuner.apply(walk.walker)
         walk.walker.explore(self._tuner.warmup_steps)
         return walk
 
@@ -141,7 +136,7 @@ class Walk:
         return Drift(abs(carried - fresh), abs(carried_phase - fresh_phase), inverse, self.order)
 
     def _note_order(self) -> None:
-        self._orders.append(np.count_nonzero(self.walker.state()[6::3] < 0) / 2)
+        self._orders.append(np.count_nonzero(self.walker.state()[STATE_HEADER + 2 :: 3] < 0) / 2)
 
 
 def take_first_step(case: Case) -> None:
