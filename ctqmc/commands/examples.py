@@ -34,7 +34,7 @@ def _copy(sources: dict[Path, Path], *, overwrite: bool) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    cases, folder = _files("examples", ".toml"), arguments.output
+    cases, folder = _files("examples", ".toml", ".py"), arguments.output
     if folder is not None:
         sources = {folder / path.name: path for path in cases}
         sources |= {folder / "jobscripts" / path.name: path for path in _files("jobscripts", ".sbatch", ".sh")}
@@ -43,7 +43,7 @@ def execute(arguments: argparse.Namespace) -> int:
         except OSError as error:
             raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another folder with -o") from None
     for path in cases:
-        title = path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ").partition(". ")[0].rstrip(".")
+        title = path.read_text(encoding="utf-8").partition("\n")[0].strip('#" ').partition(". ")[0].rstrip(".")
         print(f"{path.name:22} {title}")
     if folder is None:
         print("Copy them, with job scripts for SLURM, by 'ctqmc examples -o DIR'")
