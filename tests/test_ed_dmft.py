@@ -7,6 +7,7 @@ from ctqmc import ed
 from ctqmc.bath import DiscreteBath
 from ctqmc.case import model_from_records
 from ctqmc.ed.fit import fit_bath
+from ctqmc.postproc import summary
 from ctqmc.postproc.errors import InputError
 
 BETA, N = 6.0, np.arange(40)
@@ -71,6 +72,11 @@ def test_cubic_hubbard_model():
     bath = model_from_records(result.correlators.records["model"]).bath
     assert len(bath.energies) == 8
     assert np.array_equal(bath.delta_iw(N), result.correlators.hybridization[N])
+
+
+def test_a_poor_fit_is_warned_of():
+    result = ed.run(CUBIC | {"dmft": {"bath_levels": 1}})
+    assert "Raise [dmft] bath_levels" in summary.describe(result)
 
 
 def test_too_many_bath_levels_are_refused():

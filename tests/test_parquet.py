@@ -39,7 +39,7 @@ def in_a_field(u):
 @pytest.fixture(scope="module")
 def without_symmetry():
     impurity = {"orbitals": 1, "mu": 0.3, "levels": [[0.2, "0.1+0.2j"], ["0.1-0.2j", -0.1]]}
-    return solved(1.5, impurity=impurity, bath={"energies": [0.4], "hoppings": [[0.5, "0.2j"]]}, box=4)
+    return solved(1.5, impurity=impurity, bath={"energies": [0.4], "hoppings": [[0.5, "0.2j"]]}, box=8)
 
 
 def test_weak_coupling_orders():
@@ -57,7 +57,7 @@ def test_weak_coupling_orders():
 @pytest.mark.parametrize("channel", ["ph", "ph_bar", "pp"])
 def test_reducible_part_tends_to_the_kernels(without_symmetry, channel):
     result, component = without_symmetry, (0, 0, 1, 1)
-    near, far = reducible_vertex(result, channel, component, 0, [[-24, 24], [-48, 48]], 1, box=128).value.mean(axis=1)
+    near, far = reducible_vertex(result, channel, component, 0, [[-12, 12], [-24, 24]], 1, box=64).value.mean(axis=1)
     kernels = result.k1(channel, component, 1).value + result.k2(channel, component, 0, 1).value
     # The mean over both signs leaves a term in 1 / nu^2.
     assert (4 * far - near) / 3 == pytest.approx(kernels, abs=3e-5)

@@ -84,7 +84,7 @@ def _dmft(case: Case, world: World, log: Callable[[str], None]) -> tuple[Model, 
         nonlocal loop, fit
         loop = loop or DmftLoop(case)
         if solved is not None and fit is not None:
-            log(f"{loop.update(*solved)}, bath misfit {fit.misfit:.1e}")
+            log(f"{loop.update(*solved)} (bath misfit {fit.misfit:.1e})")
         target = loop.final_model() if loop.finished else loop.model()
         fit = fit_bath(target.bath, case.beta, levels, fit)
         model = replace(target, bath=fit.bath)
@@ -92,9 +92,13 @@ def _dmft(case: Case, world: World, log: Callable[[str], None]) -> tuple[Model, 
             check_size(model, case.measure, world.size)
         if not loop.finished:
             return model, None
+        records: Records = {"dmft": loop.records(), "bath_fit": {"levels": levels, "misfit": fit.misfit}}
         if fit.misfit > POOR_FIT:
-            log(f"warning: the fitted bath misses the lattice's hybridization by {fit.misfit:.0%}; raise bath_levels")
-        return model, {"dmft": loop.records(), "bath_fit": {"levels": levels, "misfit": fit.misfit}}
+            records["run"] = {
+                "warnings": f"The fitted bath misses the lattice's hybridization by {fit.misfit:.0%}, which no error "
+                "bar covers. Raise [dmft] bath_levels, or use 'ctqmc run'"
+            }
+        return model, records
 
     model, records = world.on_root(partial(advance, None))
     while records is None:
