@@ -45,6 +45,7 @@ _PARTITION_SHARE, _VERTEX_SHARE = 0.22, 0.55
 # How often each function's variance enters that of F. R counts less, since most of it is dropped.
 _VERTEX_TERMS = {"two_leg_ph_q": 4, "two_leg_pp_q": 2, "three_leg_ph_q": 4, "three_leg_pp_q": 2, "four_leg_q": 0.3}
 _EVEN_FRACTION = 0.3  # of a pool is shared out evenly, so that small components get error bars too
+_LEAST_SHARE = 0.3  # of the mean one: the errors of a class that is seldom visited cannot be trusted
 # A class that stays unvisited at this weight is smaller than 1e-8 over the number of measurements.
 MAX_LOG_WEIGHT = float(np.log(1e8))
 _SEARCH_GAIN = 4.0  # by which an unvisited class's log weight rises in one round
@@ -91,6 +92,7 @@ def time_shares(plan: Plan, volumes: Array, factors: dict[str, float]) -> Array:
             shares[members] = share * (_EVEN_FRACTION / len(members) + (1 - _EVEN_FRACTION) * uneven)
     if not vertex and any(len(space.axes) > 1 or space.axes == "m" for space in plan.spaces.values()):
         shares *= (1 - _PARTITION_SHARE) / shares.sum()
+    shares = np.maximum(shares, _LEAST_SHARE * shares.sum() / len(shares))
     shares[0] = _PARTITION_SHARE * factors.get("partition", 1.0)
     for name, classes in plan.class_ranges.items():
         shares[classes] *= factors.get(name, 1.0)
