@@ -92,19 +92,11 @@ def test_a_cancelled_job_keeps_its_samples_and_is_not_requeued(folder):
 def test_requeueing_until_done(folder):
     """A signal, a pre-emption and the end of its own time interrupt it in turn."""
     write_case(folder, SMALL + OFTEN, CASE)
-    job = submit(folder, SCRIPTS / "requeue.sbatch", CASE, OUTPUT, "32s", "--time", "15s")
-
-    def life(number):
-        if field(job, "JobState") == "PENDING":
-            # A requeued job would wait for two minutes.
-            subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], capture_output=True)
-        return 1 + log(folder, job).count("going on after") >= number or field(job, "JobState") == "FAILED"
-
+    job = submit(folder, SCRIPTS / "requeue.sbatch", CASE, OUTPUT, "44s", "--time", "18s")
     wait_for_sampling(folder, job)
     call(folder, "scancel", "--signal=USR1", job)
-    wait_until(lambda: life(2))
+    wait_until(lambda: "going on after" in log(folder, job) or field(job, "JobState") == "FAILED")
     call(folder, "scontrol", "requeue", job)
-    wait_until(lambda: life(100) or field(job, "JobState") == "COMPLETED")
     assert ending(job) == "COMPLETED", log(folder, job)
     assert int(field(job, "Restarts")) >= 3
     for reason in ("SIGUSR1", "SIGTERM", "the time limit"):
