@@ -126,10 +126,12 @@ class Walk:
 
     def drift(self, steps: int) -> Drift:
         """Walk on, then compare what the updates have carried along with a recomputation."""
+        inverse = 0.0
         for _ in range(100):
             self.walker.explore(steps // 100)
             self._note_order()
-        (carried, carried_phase), inverse = self.walker.cached_weight(), self.walker.inverse_residual()
+            inverse = float(np.maximum(inverse, self.walker.inverse_residual()))
+        carried, carried_phase = self.walker.cached_weight()
         if not self.walker.restore(self.walker.state()):
             raise RuntimeError("recomputed, the walker's configuration has no weight")
         fresh, fresh_phase = self.walker.cached_weight()
