@@ -43,7 +43,8 @@ def execute(arguments: argparse.Namespace) -> int:
         except OSError as error:
             raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another folder with -o") from None
     for path in cases:
-        title = path.read_text(encoding="utf-8").partition("\n")[0].strip('#" ').partition(". ")[0].rstrip(".")
+        first_line = path.read_text(encoding="utf-8").partition("\n")[0].strip('#". ')
+        title = first_line.partition(". ")[0] if path.suffix == ".toml" else first_line
         print(f"{path.name:22} {title}")
     if folder is None:
         print("Copy them, with job scripts for SLURM, by 'ctqmc examples -o DIR'")
