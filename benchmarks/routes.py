@@ -81,6 +81,6 @@ def _draw(series: Mapping[str, OurSeries], case: str, path: Path) -> None:
             if key == "F" or route != _AMPUTATED:
                 axes.semilogy(_POSITIVE, _error_after_a_minute(runs, key), ".-", label=route)
         axes.set(title=f"{key} ({where})", xlabel="n")
-    figure.axes[0].set_ylabel(f"case {case}: error, scaled to 1 CPU minute")
+    figure.axes[0].set_ylabel(f"case {case}: error at 1 CPU minute")
     figure.legend(*figure.axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=100)

@@ -118,7 +118,9 @@ class PeerSeries(Series):
     def _tune(self) -> float:
         """Find the worm weight for the share of steps that is asked for, and the speed."""
         worm, share = self.estimator.worm, self.estimator.worm_share
-        measurements = max(1, _PILOT_STEPS // self._interval)
+        measurements = max(
+            1, (_PILOT_STEPS // 10 if self._case.model().flavors > 6 else _PILOT_STEPS) // self._interval
+        )
         weight = self.estimator.first_weight
         for pilot in range(_MAX_PILOTS):
             options = {**self._options, "Nmeas": measurements, "NSeed": 1 + pilot, "WormEta": weight}
@@ -142,7 +144,7 @@ def agreement(values: Array, reference: Array) -> Figure:
 def check(pairs: Sequence[tuple[Array, Array]]) -> str:
     """The peer's runs against reference runs, both [seed, ...]: the factor that is furthest from 1, in errors.
 
-    A wrong normalisation would scale a variance and fake a ratio, so it is an error. A few per cent are let pass.
+    A wrong normalisation would scale a variance and fake a ratio, so it is flagged. A few per cent are let pass.
     """
     factors = []
     for values, references in pairs:
@@ -151,9 +153,8 @@ def check(pairs: Sequence[tuple[Array, Array]]) -> str:
         factors.append(agreement(values, reference) + Figure(0.0, own))
     worst = max(factors, key=lambda factor: abs(factor.value - 1) / (factor.error + _CHECK_TOLERANCE / _CHECK_SIGMAS))
     text = f"{worst.value:.4f} ± {worst.error:.4f}"
-    if abs(worst.value - 1) > _CHECK_TOLERANCE + _CHECK_SIGMAS * worst.error:
-        raise PeerError(f"w2dynamics gives {text} times the reference, so its variance cannot be compared")
-    return f"check {text}"
+    agrees = abs(worst.value - 1) <= _CHECK_TOLERANCE + _CHECK_SIGMAS * worst.error
+    return f"check {text}" if agrees else f"**CHECK FAILED, {text}: do not quote this ratio**"
 
 
 def middle(runs: Array, of: Box, *, has_transfer: bool) -> Array:
