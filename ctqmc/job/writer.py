@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from ..postproc import Result, result_file
 from ..postproc.errors import InputError
+from ..qmc.sampler import BINS
 from .files import JobFiles
 from .progress import Progress
 from .state import JobState
@@ -56,7 +57,7 @@ class Writer:
         ledger = self._state.ledger
         problem, mend = "the time is too short", "Give more with --time"
         if ledger.steps_asked:
-            enough = max(self._state.sampler.steps_to_fill_bins, 4 * ledger.steps_asked)
+            enough = max(BINS * self._state.sampler.shortest_chunk, 4 * ledger.steps_asked)
             enough = round(1.5 * enough, 1 - len(str(enough)))
             problem, mend = "there are too few steps", f"Give --steps {enough:.0f} or more"
         if self._files and not ledger.earlier_seconds and self._elapsed() < _NOT_WORTH_KEEPING_SECONDS:
