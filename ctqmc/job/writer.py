@@ -58,8 +58,8 @@ class Writer:
         problem, mend = "the time is too short", "Give more with --time"
         if ledger.steps_asked:
             enough = max(BINS * self._state.sampler.shortest_chunk, 4 * ledger.steps_asked)
-            enough = round(1.5 * enough, 1 - len(str(enough)))
-            problem, mend = "there are too few steps", f"Give --steps {enough:.0f} or more"
+            enough = round(3 * enough // 2, 1 - len(str(enough)))
+            problem, mend = "there are too few steps", f"Give --steps {enough} or more"
         if self._files and not ledger.earlier_seconds and self._elapsed() < _NOT_WORTH_KEEPING_SECONDS:
             self._files.checkpoints.remove()
         elif self._files:

@@ -62,7 +62,7 @@ class Sampler:
     def tune(self) -> None:
         if not self._is_warm and self.tuner.steps:
             # A walker that joins a resumed run catches up with the warm-up of the others.
-            self._walker.weights[:] = self.tuner.weights
+            self.tuner.apply(self._walker)
             self._walker.explore(min(self.tuner.steps, self.tuner.warmup_steps))
         started = time.perf_counter()
         self.tuner.run_round(self._walker, self._world)
