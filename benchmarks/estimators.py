@@ -69,6 +69,9 @@ def walk(case: str, component: Component | None) -> Estimator:
         return np.asarray((data["hist"] * np.arange(data["hist"].shape[-1])).sum())
 
     options: dict[str, object] = {"NCorr": 500 if case in ("A", "B") else 100}
+    if case == "Slater":
+        # One state of a large block at a time is its quickest way. Calibrating the pair length would take minutes.
+        options |= {"statesampling": 1, "TaudiffMax": 4.0, "Nwarmups": 10_000, "Nwarmups2Plus": 1000}
     if component is None:
         segments = case == "A"
         return Estimator(_solver(segments), {**options, "segment": int(segments)}, ["hist"], order)
