@@ -118,7 +118,7 @@ def _one_particle(file: h5py.File, result: Result, blocks: Blocks) -> None:
         group = _group(file, name, "BlockGf")
         _names(group, "block_names", blocks)
         for block, flavors in blocks.items():
-            values = matrices[(slice(None), *np.ix_(flavors, flavors))]
+            values = matrices[:, flavors][:, :, flavors]
             _function(group, block, result.beta, "n", values.shape)[...] = _pairs(values)
 
     def store_with_error(name: str, samples: Callable[[Array], Array]) -> None:
