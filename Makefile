@@ -1,6 +1,6 @@
 # Each target makes its own virtual environment. It uses the machine's MPI if there is one, and PyPI's mpich if not.
 PYTHON ?= python3
-MPI := $(if $(shell command -v mpiexec),,mpich)
+MPI ?= $(if $(shell command -v mpiexec),,mpich)
 SOURCES := pyproject.toml setup.py $(wildcard kernels/*.pyx kernels/chain/*.pxi)
 DEMO := $(CURDIR)/.venv-demo
 DEV := $(CURDIR)/.venv-test

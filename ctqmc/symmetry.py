@@ -36,6 +36,11 @@ def probe_hybridization(model: Model) -> Array:
     return without_rounding_noise(model.bath.delta_iw(_PROBED_FREQUENCIES))
 
 
+def hybridized_pairs(model: Model) -> Array:
+    """[i, j]: whether Delta has that entry."""
+    return np.asarray(probe_hybridization(model).any(axis=0))
+
+
 def without_rounding_noise(array: Array) -> Array:
     return np.where(np.abs(array) > TOLERANCE * np.abs(array).max(initial=0.0), array, 0)
 
@@ -138,7 +143,7 @@ class Symmetry:
         return Expansion(known.reshape(shape), targets, rows, sign[sources].astype(float)), components
 
     def closure(self, components: Iterable[Component] | None) -> Array | None:
-        """The mask of all that the vertex of some components needs: their crossings, with any flavor that G mixes in."""
+        """The mask of what the vertex of some components needs: their crossings, with any flavor that G mixes in."""
         if components is None:
             return None
         mixed = connected_flavors(self.classes(2)[1].reshape(self.flavors, self.flavors) != 0)

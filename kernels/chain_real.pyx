@@ -23,11 +23,10 @@ cdef inline scalar conjugate(scalar x) noexcept nogil:
     return x
 
 
-cdef inline void gemm(
-    char* transpose, int m, int n, int k, scalar* a, scalar* b, int ldb, scalar* c, scalar keep
-) noexcept nogil:
+cdef inline void add_outer_products(int m, int n, int count, scalar* a, scalar* b, scalar* sums) noexcept nogil:
+    """sums[j, i] += Sum_s b[s, j] a[s, i]"""
     cdef scalar one = 1
-    dgemm("N", transpose, &m, &n, &k, &one, a, &m, b, &ldb, &keep, c, &m)
+    dgemm("N", "T", &m, &n, &count, &one, a, &m, b, &n, &one, sums, &m)
 
 
 cdef inline void gemv(char* transpose, int m, int n, scalar* a, scalar* x, scalar* y) noexcept nogil:

@@ -12,6 +12,7 @@ MOVES = (
     "pair",
     "any_pair",
     "two_pairs",
+    "relabel",
     "shift",
     "rotate",
     "swap",
@@ -32,7 +33,7 @@ TOTALS = ("count", "sign", "signed_order", "order", "order_squared")
 class LocalSpace:
     """The eigenstates of the local Hamiltonian, in blocks that each operator maps onto at most one block.
 
-    Operator f < flavors is d_f, operator flavors + f is d+_f, and any further ones belong to worms.
+    Operator f < flavors is d_f, flavors + f is d+_f, 2 flavors + f is n_f, and further ones belong to worms.
     """
 
     dimensions: Array  # [block]
@@ -40,7 +41,7 @@ class LocalSpace:
     targets: Array  # [operator, block]; -1 where the operator annihilates the block
     offsets: Array  # [operator, block]: where its row-major matrix starts in `elements`
     elements: Array
-    occupations: Array  # [block]: the Fock state, if every block is a single one; else empty
+    occupations: Array  # [block, flavor]: the mean over the block
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,8 @@ class Walker(Protocol):
     density_matrix: Array  # block after block, in the eigenbasis
     green: Array  # [row, grid point, power]: moments of <T d d+>, with the worm weight divided out
     segments: Array  # likewise, of the products of jumps of two occupations
-    static_segments: Array  # [row]: the product of the fractions of time that two flavors are empty
+    static_segments: Array  # [row]: the product of the fractions of time that two flavors are filled
+    remainders: Array  # like `segments`, of what <n_i n_j> has beyond the means of the blocks
 
     @property
     def is_full(self) -> bool:
@@ -49,7 +50,7 @@ class Walker(Protocol):
         """
 
     def state(self) -> Array:
-        """Class, outer block and state, three countdowns; then time, operator and worm slot (or -1) of each operator."""
+        """Class, outer block and state, three countdowns; then each operator's time, index and slot or -1."""
 
     def restore(self, state: Array) -> bool:
         """Take on a state and recompute every cache. False, and no change, if it has no weight in this problem."""

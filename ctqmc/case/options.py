@@ -8,16 +8,13 @@ import re
 from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
+from ..kernels.problem import MOVES
 from ..postproc.arrays import Component
 from ..postproc.correlators import QUANTITIES
 from ..postproc.errors import InputError
 from ..postproc.tables import Box
 from .section import Section
 
-MOVES = (
-    *("pair", "any_pair", "two_pairs", "shift", "rotate", "swap"),
-    *("worm", "worm_shift", "worm_change", "worm_replace"),
-)
 DEFAULT_GREEN_BOX = 64
 MAX_BOX_SIDE = 8192
 MAX_BOX_POINTS = 1 << 23

@@ -73,7 +73,7 @@ class Assembly:
         return Table(name, space.axes, space.box, expansion, sums, self._norm, space.layout())
 
     def _static(self, name: str) -> Table:
-        """Off-diagonal entries come from worms, since they may connect blocks; diagonal ones from the density matrix."""
+        """Off-diagonal entries come from worms, as they may connect blocks; diagonal ones from the density matrix."""
         table, space = self._sampled(name), self._plan.spaces[name]
         codes = space.layout()
         sums = table.sums[:, codes >> POSITION_SHIFT] * np.where(codes & NEGATE, -1, 1)
@@ -129,14 +129,20 @@ class Assembly:
             return None
         terms = [((i, i, j, j), pairs[i, j], 1.0) for i, j in np.ndindex(flavors, flavors)]
         if self._plan.symmetry.su2:
-            for i in range(flavors):
-                terms += [((i, i ^ 1, i ^ 1, i), pairs[i, j], sign) for j, sign in ((i, 1.0), (i ^ 1, -1.0))]
+            for i, j in np.ndindex(flavors, flavors):
+                if i % 2 == j % 2:
+                    terms += [((i, i ^ 1, j ^ 1, j), pairs[i, k], sign) for k, sign in ((j, 1.0), (j ^ 1, -1.0))]
         components, rows, coefficients = map(np.array, zip(*sorted(terms), strict=True))
         known = np.zeros((flavors,) * 4, dtype=bool)
         known[tuple(components.T)] = True
         expansion = Expansion(known, np.ravel_multi_index(tuple(components.T), known.shape), rows, coefficients)
-        scale = np.repeat(self._plan.model.beta / np.bincount(pairs.ravel()), 2 * box.bosonic + 1)
-        return Table("two_leg_ph_segments", "m", box, expansion, self._parts["segments"] * scale, self.trace)
+        sums = self._parts["segments"].reshape(len(self.trace), -1, 2 * box.bosonic + 1).copy()
+        # The chain counts electrons, and the two-leg function holes.
+        numbers = [self.expectation(self._plan.fock.operator("d+ d", (i, i))).real for i in range(flavors)]
+        for i, j in np.ndindex(flavors, flavors):
+            sums[:, pairs[i, j], box.bosonic] += self.trace - numbers[i] - numbers[j]
+        sums *= self._plan.model.beta / np.bincount(pairs.ravel())[:, None]
+        return Table("two_leg_ph_segments", "m", box, expansion, sums.reshape(len(sums), -1), self.trace)
 
 
 def _nonzero(values: Array) -> Array:

@@ -11,13 +11,12 @@ from ..interaction import real_if_possible
 from ..model import Model
 from ..postproc.arrays import Array
 from ..postproc.tables import Expansion
-from ..symmetry import connected_flavors, probe_hybridization, without_rounding_noise
+from ..symmetry import connected_flavors, hybridized_pairs, without_rounding_noise
 from .local_space import FockSpace, Matrix
 
 
 def has_diagonal_bath(model: Model) -> bool:
-    present = probe_hybridization(model).any(axis=0)
-    return not present[~np.eye(model.flavors, dtype=bool)].any()
+    return not hybridized_pairs(model)[~np.eye(model.flavors, dtype=bool)].any()
 
 
 def candidate_rotations(model: Model) -> list[Array]:

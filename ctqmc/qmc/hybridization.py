@@ -6,7 +6,7 @@ from ..kernels.problem import Hybridization
 from ..model import Model
 from ..postproc.arrays import Array
 from ..postproc.errors import InputError
-from ..symmetry import connected_flavors, probe_hybridization
+from ..symmetry import connected_flavors, hybridized_pairs
 
 _ACCURACY = 1e-8  # of the cubic pieces, relative to the largest value
 _INTERVALS = 2 ** np.arange(5, 14)
@@ -17,11 +17,11 @@ MAX_ORDER = 6000
 def coupling_strengths(model: Model) -> Array:
     """sqrt(Sum_K |V_Ki|^2) for each flavor."""
     ends = model.bath.delta_tau(np.array([0.0, model.beta])).sum(axis=0)
-    return np.sqrt(np.abs(np.diagonal(ends)))
+    return np.asarray(np.sqrt(np.abs(np.diagonal(ends))))
 
 
 def tabulate(model: Model) -> Hybridization:
-    present = probe_hybridization(model).any(axis=0)
+    present = hybridized_pairs(model)
     linked = connected_flavors(present) & present.any(axis=0)
     coupled = np.flatnonzero(linked.any(axis=1))
     determinant_of = np.full(model.flavors, -1)
@@ -39,7 +39,7 @@ def _cubic_pieces(model: Model, present: Array) -> Array:
     """[entry, interval, power], on as few intervals as reach the accuracy."""
     for intervals in _INTERVALS:
         values = model.bath.delta_tau(np.linspace(0, model.beta, 6 * intervals + 1))[:, present].T
-        nodes = 6 * np.arange(intervals)[:, None] + [0, 2, 4, 6]
+        nodes = np.add.outer(6 * np.arange(int(intervals)), [0, 2, 4, 6])
         pieces = values[:, nodes] @ _CUBIC_FROM_VALUES.T
         error = np.abs(pieces @ (1 / 6) ** np.arange(4) - values[:, 1::6]).max()
         if error <= _ACCURACY * np.abs(values).max():

@@ -82,7 +82,10 @@ class Eigenbasis:
         self._firsts = np.cumsum(self.dimensions) - self.dimensions
         self._states = np.argsort(self.block_of, kind="stable")
         self.energies, self.vectors = self._diagonalize(fock.hamiltonian)  # vectors: [Fock state, eigenstate]
-        self.space = self._block_matrices(stacked, len(operators))
+        occupations = np.add.reduceat(fock.occupations[self._states], self._firsts) / self.dimensions[:, None]
+        self.space = LocalSpace(
+            self.dimensions, self.energies, *self._block_matrices(stacked, len(operators)), occupations
+        )
 
     def entries_in_blocks(self) -> tuple[Array, Array]:
         """Row and column of each entry of a block-diagonal matrix that is stored block after block."""
@@ -116,7 +119,7 @@ class Eigenbasis:
         elements = np.concatenate([vectors.ravel() for vectors in self._block_vectors])
         return energies, sparse.csr_array((elements, (self._states[rows], columns)), shape=dense.shape)
 
-    def _block_matrices(self, stacked: Matrix, count: int) -> LocalSpace:
+    def _block_matrices(self, stacked: Matrix, count: int) -> tuple[Array, Array, Array]:
         size = len(self.energies)
         adjoint = sparse.csr_array(sparse.kron(sparse.eye_array(count), self.vectors.conj().T, "coo"))
         entries = sparse.coo_array(adjoint @ (stacked @ self.vectors))
@@ -130,8 +133,7 @@ class Eigenbasis:
         elements = np.zeros(sizes.sum(), dtype=entries.dtype)
         within = (row - self._firsts[target]) * self.dimensions[source] + entries.col - self._firsts[source]
         elements[offsets[operator, source] + within] = entries.data
-        occupations = self._states if len(self.dimensions) == size else self._states[:0]
-        return LocalSpace(self.dimensions, self.energies, targets, offsets, elements, occupations)
+        return targets, offsets, elements
 
 
 def _find_blocks(couplings: Matrix, stacked: Matrix) -> Array:

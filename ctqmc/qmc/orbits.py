@@ -88,7 +88,7 @@ class SpacePlan:
 
     @cached_property
     def starts(self) -> Array:
-        """Where each class begins among the space's entries, and their end. Entry 0 stays zero, for rows that vanish."""
+        """Where each class begins among the space's entries, and their end. Entry 0 is for rows that vanish."""
         return np.cumsum([1, *map(len, self.orbits)])
 
     @cached_property
@@ -174,5 +174,5 @@ class SpacePlan:
                 (2 * (index - length // 2) + self.space.slots[slot].is_fermionic).astype(np.int32)
                 for index, length, slot in zip(indices, self.cube_shape, self.space.free_slots, strict=True)
             ]
-            at_orbits = (*free[:-1], -np.sum(free, axis=0, dtype=np.int32), free[-1])
+            at_orbits = (*free[:-1], -np.add.reduce(free, dtype=np.int32), free[-1])
         return Orbits(codes, np.array([self._place(at_orbits, image) for image in stabilizer]), stabilizer)

@@ -1,6 +1,6 @@
 """Short runs that choose the basis to sample in and the shift of q.
 
-Their seed is fixed, so all runs of one model make the same choices and can be merged. The choices change the noise only.
+Their seed is fixed, so all runs of one model choose alike and can be merged. The choices change the noise only.
 """
 
 from __future__ import annotations

@@ -103,8 +103,9 @@ class Plan:
     @cached_property
     def _operators(self) -> dict[Operator, int]:
         hybridized = [(kind, (flavor,)) for kind in ("d", "d+") for flavor in range(self.model.flavors)]
+        numbers = [("d+ d", (flavor, flavor)) for flavor in range(self.model.flavors)]
         worms = [operator for plan, sampled in self.classes for operator in plan.space.operators(sampled.component)]
-        return {operator: index for index, operator in enumerate(dict.fromkeys(hybridized + worms))}
+        return {operator: index for index, operator in enumerate(dict.fromkeys([*hybridized, *numbers, *worms]))}
 
     @cached_property
     def eigenbasis(self) -> Eigenbasis:
@@ -119,8 +120,8 @@ class Plan:
 
     @cached_property
     def segment_box(self) -> Box | None:
-        """Where occupations are good quantum numbers, the box of the two-leg function that they give directly."""
-        if self.setting.rotation is not None or not len(self.eigenbasis.space.occupations):
+        """The box of <n_i n_j> in the partition-function space, where that is measured."""
+        if self.setting.rotation is not None or self.has_large_blocks:
             return None
         space = self.spaces.get("two_leg_ph_q") or self.spaces.get("two_leg_ph")
         return space.box if space else None
@@ -144,6 +145,10 @@ class Plan:
     def integrates(self, name: str) -> bool:
         """Whether a space integrates over the time of its last slot, at a cost that grows as the block size^4."""
         return not self.has_large_blocks and len(SPACES[name].slots) in (2, 3) and name != "green"
+
+    @property
+    def has_two_particle_spaces(self) -> bool:
+        return 4 in self.expansions
 
     @property
     def has_large_blocks(self) -> bool:

@@ -1,7 +1,7 @@
 """One rank's part in solving one impurity problem.
 
-Steps form blocks, at whose ends the samples are transformed and the walker is rebuilt from its bare state; only there is
-it saved, so a resumed walker retraces an uninterrupted one. Blocks form chunks, which go to the rank's bins in turn.
+Steps form blocks, at whose ends the samples are transformed and the walker is rebuilt from its bare state; only there
+is it saved, so a resumed walker retraces an uninterrupted one. Blocks form chunks, which go to the rank's bins in turn.
 Each chunk is a fixed fraction of the steps so far, so bins are long stretches whenever the run is stopped.
 """
 

@@ -36,7 +36,7 @@ def sections(plan: Plan) -> dict[str, slice]:
 
 
 def vector_length(plan: Plan) -> int:
-    return max(section.stop for section in sections(plan).values())
+    return int(max(section.stop for section in sections(plan).values()))
 
 
 def histogram_transform(moments: Array, frequencies: Array) -> Array:
@@ -92,10 +92,11 @@ class Transformer:
             # Undo the two derivatives that turned steps into points; time is in units of beta.
             segments = histogram_transform(walker.segments, 2 * m) / (2 * np.pi * np.where(m, m, 1)) ** 2
             segments[:, box.bosonic] = walker.static_segments
+            segments += histogram_transform(walker.remainders, 2 * m)
             vector[self._sections["segments"]] = segments.ravel()
         for name in ("totals", "visits", "density_matrix"):
             vector[self._sections[name]] = getattr(walker, name)
-        result = np.rint(vector.view(float) / _QUANTUM).view(complex) * _QUANTUM
+        result: Array = np.rint(vector.view(float) / _QUANTUM).view(complex) * _QUANTUM
         self.discard()
         return result
 
@@ -104,7 +105,7 @@ class Transformer:
         walker.take_samples()
         tallies = (walker.totals, walker.visits, walker.density_matrix, walker.green, walker.segments)
         spectra = (walker.spectrum(index) for name in self._integrated for index in self._plan.class_ranges[name])
-        for array in (*tallies, *spectra, walker.static_segments, self._vector):
+        for array in (*tallies, *spectra, walker.static_segments, walker.remainders, self._vector):
             array[...] = 0
 
     def _add(self, space: SpacePlan, members: list[int], cubes: Array) -> None:
@@ -117,7 +118,7 @@ class Transformer:
             return np.asarray(strengths.sum(keepdims=True))
         if shape not in self._nuffts:
             fineness = 1.25 if np.prod(shape) > _LARGE_CUBE else 2.0
-            options = {"eps": _TOLERANCES[len(shape)], "isign": 1, "nthreads": 1, "upsampfac": fineness}
-            self._nuffts[shape] = finufft.Plan(1, shape, **options)
+            tolerance = _TOLERANCES[len(shape)]
+            self._nuffts[shape] = finufft.Plan(1, shape, eps=tolerance, isign=1, nthreads=1, upsampfac=fineness)
         self._nuffts[shape].setpts(*angles[: len(shape)])
         return np.asarray(self._nuffts[shape].execute(strengths))

@@ -1,7 +1,7 @@
 """Warm-up, and the choice of worm weights and measuring intervals. All ranks hold the same tuner.
 
-A search first lowers the weight of whichever class the walker is in, until it has seen them all. Rounds at fixed weights
-then measure the volume of each class, and from the volumes follows the share of time that each one gets. Nothing here
+A search first lowers the weight of whichever class the walker is in, until it has seen them all. Rounds at fixed
+weights then measure the volume of each class, from which follows the share of time that each one gets. Nothing here
 reads a clock, so a run by steps repeats exactly.
 """
 
@@ -18,16 +18,17 @@ from .plan import Plan
 
 # Move: how often it is tried in the partition-function space, and in a worm space.
 _MOVE_FREQUENCIES = {
-    "pair": (36, 24),
+    "pair": (30, 20),
     "any_pair": (3, 2),
     "two_pairs": (4, 3),
+    "relabel": (8, 5),
     "shift": (8, 6),
     "worm": (48, 20),
     "worm_shift": (0, 26),
     "worm_change": (0, 7),
     "worm_replace": (0, 11),
 }
-_NEED_A_BATH = ("pair", "any_pair", "two_pairs", "shift", "worm_replace")
+_NEED_A_BATH = ("pair", "any_pair", "two_pairs", "relabel", "shift", "worm_replace")
 # Space: its share of the time. The spaces of the vertex, which have none here, pool theirs.
 _SHARES = {
     "density": 0.02,
@@ -65,13 +66,16 @@ def move_menus(plan: Plan, factors: dict[str, float]) -> Array:
     # A swap follows the path from every block, and both global moves recompute all.
     frequencies["swap"] = np.full(2, min(1.0, 60 * step_cost(plan) / len(problem.local.dimensions)) / 2)
     frequencies["rotate"] = np.full(2, 0.5 if problem.samples_states else 0.05)
-    if len(problem.local.occupations):
+    if problem.local.dimensions.max() == 1:
         frequencies["two_pairs"] /= 4
     if problem.hybridization.determinant_of.max() < 0:
         frequencies |= dict.fromkeys(_NEED_A_BATH, np.zeros(2))
         frequencies["swap"] *= 10
-    if not plan.classes:
-        frequencies["worm"] *= 0
+    if problem.hybridization.determinant_of.max() == 0:
+        frequencies["relabel"] *= 0
+    if not plan.has_two_particle_spaces:
+        # Few worms, so few tries to leave them that insertions would have to match.
+        frequencies["worm"][0] = 6 * bool(plan.classes)
     wanted = np.transpose([frequencies[move] * factors.get(move, 1.0) for move in MOVES])
     wanted[wanted.sum(axis=1) == 0, MOVES.index("rotate")] = 1
     counts = np.ceil(MENU_LENGTH * wanted / wanted.sum(axis=1, keepdims=True)).astype(int)
@@ -90,7 +94,7 @@ def time_shares(plan: Plan, volumes: Array, factors: dict[str, float]) -> Array:
         if members:
             uneven = importance[members] / importance[members].sum()
             shares[members] = share * (_EVEN_FRACTION / len(members) + (1 - _EVEN_FRACTION) * uneven)
-    if not vertex and any(len(space.axes) > 1 or space.axes == "m" for space in plan.spaces.values()):
+    if not vertex and plan.has_two_particle_spaces:
         shares *= (1 - _PARTITION_SHARE) / shares.sum()
     shares = np.maximum(shares, _LEAST_SHARE * shares.sum() / len(shares))
     shares[0] = _PARTITION_SHARE * factors.get("partition", 1.0)

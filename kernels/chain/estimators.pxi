@@ -34,97 +34,6 @@ cdef scalar weight_phase(Chain* chain) noexcept nogil:
     return phase * (1.0 - 2.0 * <int>((odd ^ (fermions >> 1)) & 1))
 
 
-cdef inline void deposit(scalar* histogram, int bits, int64_t ticks, scalar weight) noexcept nogil:
-    """Add the powers of the distance to the nearest grid point, from which Fourier sums follow by Taylor series."""
-    cdef int shift = TIME_BITS - bits
-    cdef int64_t point = (ticks + (<int64_t>1 << (shift - 1))) >> shift
-    cdef double x = (ticks - (point << shift)) * (<int64_t>1 << bits) * (1.0 / PERIOD)
-    cdef int power
-    for power in range(TAYLOR):
-        histogram[TAYLOR * point + power] += weight
-        weight *= x
-
-
-cdef inline scalar* histogram_row(scalar* histograms, int bits, int row) noexcept nogil:
-    return histograms + TAYLOR * row * ((<int64_t>1 << bits) + 1)
-
-
-cdef inline void deposit_green(Chain* chain, int row, int64_t difference, scalar weight) noexcept nogil:
-    cdef Meter* meter = &chain.meter
-    deposit(
-        histogram_row(meter.green, meter.green_bits, row), meter.green_bits, difference & TIME_MASK,
-        weight * (1.0 + 2.0 * (difference >> 63)),
-    )
-
-
-# G sums over a set of configurations that share their trace: one of the partition function, and each choice of a d and
-# a d+ in it as the worm. Every member records Sum(weights of the choices) / Sum(|sampled weights| of the whole set).
-# That is line removal where the determinant is large, the worm estimator where it vanishes, and bounded everywhere.
-
-cdef void measure_green_by_removal(Chain* chain, scalar weight) noexcept nogil:
-    cdef Bath* bath = &chain.bath
-    cdef Meter* meter = &chain.meter
-    cdef double* totals = meter.scratch
-    cdef Determinant* det
-    cdef int index, i, j, pair, worm_class
-    for pair in range(bath.flavors * bath.flavors):
-        totals[pair] = 0
-    for index in range(bath.determinant_count):
-        det = bath.determinants + index
-        for j in range(det.order):
-            for i in range(det.order):
-                pair = det.annihilators[j].flavor * bath.flavors + det.creators[i].flavor
-                totals[pair] += magnitude(det.inverse[j * bath.capacity + i])
-        for j in range(det.order):
-            for i in range(det.order):
-                pair = det.annihilators[j].flavor * bath.flavors + det.creators[i].flavor
-                worm_class = meter.green_classes[pair]
-                if worm_class:
-                    deposit_green(
-                        chain, chain.classes[worm_class].green_row, det.annihilators[j].time - det.creators[i].time,
-                        weight * det.inverse[j * bath.capacity + i]
-                        * (meter.green_factors[pair] / (1 + chain.weights[worm_class] * totals[pair])),
-                    )
-
-
-cdef inline scalar cofactor(Bath* bath, Determinant* det, scalar corner, int j, int i) noexcept nogil:
-    """Of the matrix bordered by the worm, over the determinant; index `order` stands for the worm."""
-    if j == det.order:
-        return 1 if i == det.order else -bath.row_product[i]
-    if i == det.order:
-        return -bath.column_product[j]
-    return corner * det.inverse[j * bath.capacity + i] + bath.column_product[j] * bath.row_product[i]
-
-
-cdef void measure_green_worm(Chain* chain, scalar phase) noexcept nogil:
-    cdef Bath* bath = &chain.bath
-    cdef WormClass* worm = chain.classes + chain.current
-    cdef double worm_weight = chain.weights[chain.current], total = 0
-    cdef Line annihilator, creator
-    annihilator.time, annihilator.flavor = chain.worm_times[0], worm.legs[0]
-    creator.time, creator.flavor = chain.worm_times[1], worm.legs[1] - bath.flavors
-    cdef int index = bath.determinant_of[creator.flavor], i, j
-    if index < 0 or index != bath.determinant_of[annihilator.flavor]:
-        deposit_green(chain, worm.green_row, annihilator.time - creator.time, phase * (1 / worm_weight))
-        return
-    cdef Determinant* det = bath.determinants + index
-    cdef scalar corner = try_insertion(bath, det, creator, annihilator)
-    multiply_row(bath, det)
-    det.annihilators[det.order], det.creators[det.order] = annihilator, creator
-    for j in range(det.order + 1):
-        for i in range(det.order + 1):
-            if det.annihilators[j].flavor == annihilator.flavor and det.creators[i].flavor == creator.flavor:
-                total += magnitude(cofactor(bath, det, corner, j, i))
-    phase *= 1 / (magnitude(corner) + worm_weight * total)
-    for j in range(det.order + 1):
-        for i in range(det.order + 1):
-            if det.annihilators[j].flavor == annihilator.flavor and det.creators[i].flavor == creator.flavor:
-                deposit_green(
-                    chain, worm.green_row, det.annihilators[j].time - det.creators[i].time,
-                    phase * cofactor(bath, det, corner, j, i),
-                )
-
-
 cdef void measure_density_matrix(Chain* chain, scalar phase) noexcept nogil:
     """The density matrix, integrated in closed form over every gap between operators."""
     cdef Trace* trace = &chain.trace
@@ -157,43 +66,13 @@ cdef void measure_density_matrix(Chain* chain, scalar phase) noexcept nogil:
             for b in range(dimension):
                 exponent = (energies[b] - energies[a]) * ticks
                 target[a * dimension + b] += (
-                    factor * dot(ket + a * width, bra + b * width, width) * exponential_mean(decays[b], decays[a], exponent)
+                    factor * dot(ket + a * width, bra + b * width, width)
+                    * exponential_mean(decays[b], decays[a], exponent)
                 )
 
 
-cdef void measure_segments(Chain* chain, scalar phase) noexcept nogil:
-    """<n_i n_j> at all times at once, where every block is one Fock state.
-
-    The occupations are steps, so their second derivative is a sum over pairs of operators. Frequency 0 is apart.
-    """
-    cdef Trace* trace = &chain.trace
-    cdef Meter* meter = &chain.meter
-    cdef int flavors = chain.bath.flavors, i, j, row
-    cdef double* empty = meter.scratch
-    cdef Event* one
-    cdef Event* other
-    for i in range(flavors):
-        empty[i] = 1 - ((meter.occupations[trace.outer.block] >> i) & 1)
-    for i in range(trace.size):
-        one = trace.events + i
-        empty[line_of(&chain.bath, one).flavor] += (
-            (1 - 2 * (one.operator >= flavors)) * (PERIOD - one.time) * (1.0 / PERIOD)
-        )
-        for j in range(trace.size):
-            other = trace.events + j
-            row = meter.segment_rows[line_of(&chain.bath, one).flavor * flavors + line_of(&chain.bath, other).flavor]
-            deposit(
-                histogram_row(meter.segments, meter.segment_bits, row), meter.segment_bits,
-                (one.time - other.time) & TIME_MASK,
-                phase * (1.0 - 2.0 * ((one.operator >= flavors) != (other.operator >= flavors))),
-            )
-    for i in range(flavors):
-        for j in range(flavors):
-            meter.static_segments[meter.segment_rows[i * flavors + j]] += phase * (empty[i] * empty[j])
-
-
 cdef void record_sample(Chain* chain, scalar phase) noexcept nogil:
-    """The times of the slots against the last but one, as angles. The strength takes the half-integer part of fermions."""
+    """Times against the last slot but one, as angles. The strength takes the half-integer part of fermions."""
     cdef Meter* meter = &chain.meter
     cdef WormClass* worm = chain.classes + chain.current
     cdef Sample* sample = meter.samples + meter.sample_count
@@ -232,7 +111,7 @@ cdef void measure_partition_function(Chain* chain) noexcept nogil:
         measure_density_matrix(chain, phase)
         measure_green_by_removal(chain, phase * <double>meter.thinning)
         if meter.segment_rows[0] >= 0:
-            measure_segments(chain, phase)
+            measure_occupations(chain, phase)
 
 
 cdef void measure(Chain* chain) noexcept nogil:

@@ -68,7 +68,8 @@ cdef bint insert_pair(Chain* chain, bint in_one_gap) noexcept nogil:
         return False
     begin_edit(&edit, start, length)
     add_event(&edit, start, flavor + creator_first * bath.flavors, index, det.order)
-    add_event(&edit, start + length, random_flavor_in(chain, index) + (1 - creator_first) * bath.flavors, index, det.order)
+    flavor = random_flavor_in(chain, index)
+    add_event(&edit, start + length, flavor + (1 - creator_first) * bath.flavors, index, det.order)
     ratio = try_edit_at(trace, &edit, first)
     if ratio == 0:
         return False
@@ -113,11 +114,10 @@ cdef bint remove_pair(Chain* chain, bint in_one_gap) noexcept nogil:
     creator = event.slot if creator_first else trace.events[second].slot
     annihilator = trace.events[second].slot if creator_first else event.slot
     kinds = possible_kinds(chain, line_of(bath, event).flavor, trace.kept_block)
-    if not (
-        uniform(chain)
-        * pair_odds(chain, index, kinds, edit.span, distance_range(chain, limit), trace.size, 1 if in_one_gap else det.order)
-        < ratio * magnitude(removal_ratio(bath, det, creator, annihilator))
-    ):
+    cdef double odds = pair_odds(
+        chain, index, kinds, edit.span, distance_range(chain, limit), trace.size, 1 if in_one_gap else det.order
+    )
+    if not uniform(chain) * odds < ratio * magnitude(removal_ratio(bath, det, creator, annihilator)):
         return False
     confirm_edit(trace)
     confirm_removal(bath, trace, det, creator, annihilator)
@@ -202,6 +202,45 @@ cdef bint remove_two_pairs(Chain* chain) noexcept nogil:
         determinant_ratio -= removal_ratio(bath, det, slots[1], slots[2]) * removal_ratio(bath, det, slots[3], slots[0])
     cdef double ratio = try_edit(&chain.trace, &edit) * magnitude(determinant_ratio)
     return uniform(chain) * odds < ratio and confirm_two_pairs(chain)
+
+
+cdef bint relabel_pair(Chain* chain) noexcept nogil:
+    """Hand a segment to another determinant, which spares the detour through a state with one electron more or less."""
+    cdef Trace* trace = &chain.trace
+    cdef Bath* bath = &chain.bath
+    if trace.size == 0:
+        return False
+    cdef int first = below(chain, trace.size), flavor = random_coupled_flavor(chain)
+    cdef Event early = trace.events[first]
+    cdef int old = early.determinant, other = bath.determinant_of[flavor]
+    if old == WORM or old == other:
+        return False
+    cdef int creator_first = early.operator >= bath.flavors
+    cdef Event late = trace.events[next_in_determinant(trace, first + 1, old)]
+    cdef Determinant* det = bath.determinants + other
+    cdef Edit edit
+    if (late.operator >= bath.flavors) == creator_first or not has_room(chain, det):
+        return False
+    begin_edit(&edit, early.time, (late.time - early.time) & TIME_MASK)
+    if det.order and (trace.events[next_in_determinant(trace, first, other)].time - early.time) & TIME_MASK < edit.span:
+        return False
+    edit.removed[0], edit.removed[1] = early.time, late.time
+    add_event(&edit, early.time, flavor + creator_first * bath.flavors, other, det.order)
+    add_event(&edit, late.time, random_flavor_in(chain, other) + (1 - creator_first) * bath.flavors, other, det.order)
+    cdef double ratio = try_edit_at(trace, &edit, first) * group_size(bath, other) / group_size(bath, old)
+    if ratio == 0:
+        return False
+    cdef int row = early.slot if creator_first else late.slot, column = late.slot if creator_first else early.slot
+    cdef Line creator = line_of(bath, edit.added + 1 - creator_first)
+    cdef Line annihilator = line_of(bath, edit.added + creator_first)
+    cdef scalar determinant_ratio = try_insertion(bath, det, creator, annihilator)
+    ratio *= magnitude(determinant_ratio * removal_ratio(bath, bath.determinants + old, row, column))
+    if not uniform(chain) < ratio:
+        return False
+    confirm_edit(trace)
+    confirm_insertion(bath, det, creator, annihilator, determinant_ratio)
+    confirm_removal(bath, trace, bath.determinants + old, row, column)
+    return True
 
 
 cdef bint shift_operator(Chain* chain, bint backward) noexcept nogil:

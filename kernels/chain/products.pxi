@@ -1,7 +1,7 @@
 # Products of operator blocks and propagators, and their caches.
 
 cdef enum:
-    BLAS_WORTHWHILE = 100  # multiplications
+    BLAS_WORTHWHILE = 64  # multiplications
 
 
 cdef inline scalar dot(scalar* a, scalar* b, int count) noexcept nogil:
@@ -38,6 +38,42 @@ cdef inline void propagate(
             result[state * width + column] = factor * source[state * width + column]
 
 
+cdef inline void apply_to_vector(
+    scalar* matrix, int rows, int inner, bint transposed, scalar* source, scalar* result
+) noexcept nogil:
+    cdef int row, k
+    cdef scalar factor
+    if rows * inner >= BLAS_WORTHWHILE:
+        if transposed:
+            gemv("N", rows, inner, matrix, source, result)
+        else:
+            gemv("T", inner, rows, matrix, source, result)
+    elif transposed:
+        for row in range(rows):
+            factor = matrix[row] * source[0]
+            for k in range(1, inner):
+                factor += matrix[k * rows + row] * source[k]
+            result[row] = factor
+    else:
+        for row in range(rows):
+            result[row] = dot(matrix + row * inner, source, inner)
+
+
+cdef void apply_to_matrix(
+    scalar* matrix, int rows, int inner, bint transposed, scalar* source, scalar* result, int width
+) noexcept nogil:
+    """Only blocks of a few states get here; larger ones are sampled state by state."""
+    cdef int row_stride = 1 if transposed else inner, inner_stride = rows if transposed else 1
+    cdef int row, k, column
+    cdef scalar total
+    for row in range(rows):
+        for column in range(width):
+            total = matrix[row * row_stride] * source[column]
+            for k in range(1, inner):
+                total += matrix[row * row_stride + k * inner_stride] * source[k * width + column]
+            result[row * width + column] = total
+
+
 cdef inline int advance(
     Trace* trace, int operator, int before, bint backward, int64_t ticks, scalar* source, scalar* result, int width
 ) noexcept nogil:
@@ -47,31 +83,18 @@ cdef inline int advance(
     """
     cdef Transition* step = transition(trace, operator, before)
     cdef scalar* matrix = trace.elements + step.offset
-    cdef int inner = trace.blocks[step.target if backward else before].dimension
+    cdef int block = step.target if backward else before
+    cdef int inner = trace.blocks[block].dimension
     cdef int rows = trace.blocks[before if backward else step.target].dimension
-    cdef int row_stride = 1 if backward else inner, inner_stride = rows if backward else 1
-    cdef int row, k, column
-    cdef scalar total
-    if inner > 1:
-        propagate(trace, step.target if backward else before, ticks, source, trace.scratch, width)
-        source = trace.scratch
-    if width == 1 and rows * inner >= BLAS_WORTHWHILE:
-        if backward:
-            gemv("N", rows, inner, matrix, source, result)
-        else:
-            gemv("T", inner, rows, matrix, source, result)
-    elif rows * inner * width >= BLAS_WORTHWHILE:
-        if backward:
-            gemm("T", width, rows, inner, source, matrix, rows, result, 0)
-        else:
-            gemm("N", width, rows, inner, source, matrix, inner, result, 0)
+    if inner * rows * width == 1:
+        result[0] = matrix[0] * source[0]
+        return rescale(result, 1)
+    if width == 1:
+        propagate(trace, block, ticks, source, trace.scratch, 1)
+        apply_to_vector(matrix, rows, inner, backward, trace.scratch, result)
     else:
-        for row in range(rows):
-            for column in range(width):
-                total = matrix[row * row_stride] * source[column]
-                for k in range(1, inner):
-                    total += matrix[row * row_stride + k * inner_stride] * source[k * width + column]
-                result[row * width + column] = total
+        propagate(trace, block, ticks, source, trace.scratch, width)
+        apply_to_matrix(matrix, rows, inner, backward, trace.scratch, result, width)
     return rescale(result, rows * width)
 
 
@@ -123,19 +146,26 @@ cdef scalar* product(Trace* trace, bint backward, int count) noexcept nogil:
     return products.matrices + <size_t>count * trace.matrix_size
 
 
+cdef inline int carry(
+    Trace* trace, scalar* ket, int block, int64_t time, Event* events, int count, int64_t end, int width
+) noexcept nogil:
+    """Take a ket from `time` through the events to `end`. Leaves it in the scratch, and returns its exponent."""
+    cdef scalar* result
+    cdef int i, exponent = 0
+    for i in range(count):
+        result = trace.scratch + (1 + (i & 1)) * trace.matrix_size
+        exponent += advance(trace, events[i].operator, block, False, events[i].time - time, ket, result, width)
+        ket, block, time = result, events[i].block, events[i].time
+    propagate(trace, block, end - time, ket, trace.scratch, width)
+    return exponent
+
+
 cdef Scaled sandwich(
     Trace* trace, scalar* ket, int block, int64_t time, Event* events, int count, int64_t end, scalar* bra, int width
 ) noexcept nogil:
-    """Carry a ket from `time` through the events to `end`, and close it with the bra."""
     cdef Scaled value
-    cdef scalar* result
-    cdef int i
-    value.exponent = 0
-    for i in range(count):
-        result = trace.scratch + (1 + (i & 1)) * trace.matrix_size
-        value.exponent += advance(trace, events[i].operator, block, False, events[i].time - time, ket, result, width)
-        ket, block, time = result, events[i].block, events[i].time
-    propagate(trace, block, end - time, ket, trace.scratch, width)
+    value.exponent = carry(trace, ket, block, time, events, count, end, width)
+    block = events[count - 1].block if count else block
     value.mantissa = dot(trace.scratch, bra, trace.blocks[block].dimension * width)
     value.exponent += rescale(&value.mantissa, 1)
     return value

@@ -9,6 +9,8 @@ cdef inline void step(Chain* chain) noexcept nogil:
         accepted = insert_pair(chain, move == PAIR) if coin else remove_pair(chain, move == PAIR)
     elif move == TWO_PAIRS:
         accepted = insert_two_pairs(chain) if coin else remove_two_pairs(chain)
+    elif move == RELABEL:
+        accepted = relabel_pair(chain)
     elif move == SHIFT:
         accepted = shift_operator(chain, coin)
     elif move == WORM_TOGGLE:

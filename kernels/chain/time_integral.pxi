@@ -6,7 +6,7 @@
 # F p(x) / |w(x)| has the mean of the single sample e^{i w x} w / |w|, but its noise falls off with frequency.
 # p is |w| itself in a gap with one exponential. With several, |w| has no integral in closed form, and p follows |w|^2.
 
-from libc.math cimport M_LN2, M_PI, cos, sin, sqrt
+from libc.math cimport M_PI, cos, sin, sqrt
 
 
 cdef void fill_waves(double* cosines, double* sines, int count, double angle, bint fermionic) noexcept nogil:
@@ -26,7 +26,9 @@ cdef inline scalar exponential_mean(scalar first, scalar last, double growth) no
     return (last - first) * (1 / growth) if fabs(growth) > 1e-5 else 0.5 * (first + last)
 
 
-cdef int find_terms(Chain* chain, int operator, Gap* gap, scalar* ket, scalar* bra, int width, double scale) noexcept nogil:
+cdef int find_terms(
+    Chain* chain, int operator, Gap* gap, scalar* ket, scalar* bra, int width, double scale
+) noexcept nogil:
     """The exponentials of w with the operator in that gap, over e^scale."""
     cdef Trace* trace = &chain.trace
     cdef Block* before = trace.blocks + gap.ket_block
@@ -84,7 +86,7 @@ cdef void add_term(
 
 
 cdef int trace_gaps(Chain* chain, Event* others, int count) noexcept nogil:
-    """Fill in the gaps after others[0..count-1], with their kets and bras in the trace's caches. Returns their width."""
+    """Fill in the gap after each of the others, with its ket and bra in the trace's caches. Returns their width."""
     cdef Trace* trace = &chain.trace
     cdef WormClass* worm = chain.classes + chain.current
     cdef Gap* gaps = chain.meter.gaps
@@ -112,7 +114,8 @@ cdef int trace_gaps(Chain* chain, Event* others, int count) noexcept nogil:
             # The adjoint of the plain leg tells from which block an operator has come.
             log_scale -= trace.blocks[block].floor * gaps[g + 1].ticks
             leg = worm.legs[event.slot] if event.determinant == WORM else event.operator
-            source = transition(trace, leg + (chain.bath.flavors if leg < chain.bath.flavors else -chain.bath.flavors), block).target
+            leg += chain.bath.flavors if leg < chain.bath.flavors else -chain.bath.flavors
+            source = transition(trace, leg, block).target
             if source < 0 or transition(trace, event.operator, source).target != block:
                 break
             block = source
@@ -144,7 +147,7 @@ cdef void integrate_last_slot(Chain* chain, scalar weight, scalar* spectrum) noe
             count += 1
         position = position + 1 if position + 1 < trace.size else 0
     cdef int width = trace_gaps(chain, others, count)
-    cdef double scale = log_magnitude(&trace.value) - follow_path(trace, trace.events, trace.size, trace.outer.block, False)
+    cdef double scale = log_trace(trace)
     cdef double total = 0, own_density = 1, length, size
     cdef double* start = meter.waves
     cdef double* end = meter.waves + 2 * frequencies
@@ -190,7 +193,7 @@ cdef void flush_batch(Meter* meter, WormClass* worm) noexcept nogil:
     cdef scalar* sums = meter.spectra + worm.spectrum
     cdef scalar* spectra = sums + rows * columns
     if worm.waiting:
-        gemm("T", columns, rows, worm.waiting, spectra, spectra + BATCH * columns, rows, sums, 1)
+        add_outer_products(columns, rows, worm.waiting, spectra, spectra + BATCH * columns, sums)
     worm.waiting = 0
 
 

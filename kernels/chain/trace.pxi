@@ -89,16 +89,22 @@ cdef double try_matrices(Trace* trace) noexcept nogil:
     return magnitude_ratio(&trace.trial_value, &trace.value)
 
 
+cdef inline Scaled between_states(Trace* trace, Event* events, int count) noexcept nogil:
+    cdef scalar one = 1
+    return sandwich(trace, &one, trace.kept_block, 0, events, count, 0, &one, 1)
+
+
 cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
     """|new trace / old trace|, where `first` is the number of events before the edit starts."""
     cdef int block = block_before(trace, first), old_block = block
     cdef int position = first, replaced = 0, added = 0, count = 0
-    cdef int dimensions = trace.blocks[block].dimension
+    cdef int dimensions = trace.blocks[block].dimension, old_dimensions = dimensions
     cdef int64_t old_offset, new_offset, offset, last_offset = 0, time
     cdef double action = 0
     cdef scalar new_product = 1, old_product = 1
     cdef Event* event
     cdef Transition* step
+    cdef Scaled new_value, old_value
     trace.kept_block = block
     while True:
         if position == trace.size:
@@ -116,7 +122,7 @@ cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
             replaced += 1
             old_product *= trace.elements[transition(trace, event.operator, old_block).offset]
             old_block = event.block
-            dimensions |= trace.blocks[old_block].dimension
+            old_dimensions |= trace.blocks[old_block].dimension
             time = event.time
             if (
                 (time == edit.removed[0]) | (time == edit.removed[1])
@@ -142,13 +148,20 @@ cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
     trace.trial_size, trace.first, trace.replaced, trace.start = count, first, replaced, edit.start
     trace.wraps = edit.start + edit.span >= PERIOD
     trace.trial_outer = trace.outer
-    if dimensions == 1:
+    if dimensions | old_dimensions == 1:
         # The segment picture: between two single states, the rest of the circle cancels.
         new_product /= old_product
         trace.trial_value = trace.value
         multiply(&trace.trial_value, new_product)
         return magnitude(new_product) * exp(-action)
-    return try_matrices(trace) * exp(-action)
+    if trace.wraps or trace.blocks[trace.kept_block].dimension | trace.blocks[block].dimension != 1:
+        return try_matrices(trace) * exp(-action)
+    # It cancels too where only the two ends are single states, so no bra or ket need be brought up to date.
+    new_value = Scaled(new_product, 0) if dimensions == 1 else between_states(trace, trace.trial, count)
+    old_value = Scaled(old_product, 0) if old_dimensions == 1 else between_states(trace, trace.events + first, replaced)
+    trace.trial_value = Scaled(trace.value.mantissa, trace.value.exponent + new_value.exponent - old_value.exponent)
+    multiply(&trace.trial_value, new_value.mantissa / old_value.mantissa)
+    return magnitude_ratio(&new_value, &old_value) * exp(-action)
 
 
 cdef inline double try_edit(Trace* trace, Edit* edit) noexcept nogil:
@@ -191,3 +204,7 @@ cdef double follow_path(Trace* trace, Event* events, int count, int outer, bint 
         if record:
             events[i].block = block
     return action + trace.blocks[block].floor * (PERIOD - time) if block == outer else -1
+
+
+cdef inline double log_trace(Trace* trace) noexcept nogil:
+    return log_magnitude(&trace.value) - follow_path(trace, trace.events, trace.size, trace.outer.block, False)

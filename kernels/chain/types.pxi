@@ -29,7 +29,8 @@ cdef enum:
     BATCH = 32
 
 cdef enum Move:
-    PAIR, ANY_PAIR, TWO_PAIRS, SHIFT, ROTATE, SWAP, WORM_TOGGLE, WORM_SHIFT, WORM_CHANGE, WORM_REPLACE, MOVE_COUNT
+    PAIR, ANY_PAIR, TWO_PAIRS, RELABEL, SHIFT, ROTATE, SWAP
+    WORM_TOGGLE, WORM_SHIFT, WORM_CHANGE, WORM_REPLACE, MOVE_COUNT
 
 cdef enum Total:
     COUNT, SIGN, SIGNED_ORDER, ORDER, ORDER_SQUARED
@@ -148,6 +149,11 @@ ctypedef struct Term:
     scalar first, last
     double rate
 
+ctypedef struct Jump:
+    int64_t time
+    double size
+    int flavor
+
 ctypedef struct Sample:
     double angles[SLOTS - 1]
     double complex strength
@@ -168,7 +174,10 @@ ctypedef struct Meter:
     scalar* static_segments  # [row]
     int segment_bits
     int32_t* segment_rows
-    int32_t* occupations
+    scalar* remainders  # like `segments`
+    double* occupations  # [block, flavor]
+    Jump* jumps
+    scalar* counted_bras  # one for each flavor, then a ket
     Sample* samples
     int32_t* sample_classes
     int sample_count, sample_capacity

@@ -16,6 +16,9 @@ include "clusters.pxi"
 include "global_moves.pxi"
 include "hybridization_moves.pxi"
 include "worm_moves.pxi"
+include "histograms.pxi"
+include "green.pxi"
+include "occupations.pxi"
 include "time_integral.pxi"
 include "estimators.pxi"
 include "stepping.pxi"
@@ -27,7 +30,8 @@ cdef class Walker:
     cdef Chain chain
     cdef list owned
     cdef object generator, event_capacity
-    cdef readonly object weights, decays, tries, visits, totals, density_matrix, green, segments, static_segments
+    cdef readonly object weights, decays, tries, visits, totals, density_matrix, green
+    cdef readonly object segments, static_segments, remainders
     cdef object menus, entries, entry_odds, samples, sample_classes
     cdef list spectra
 
@@ -135,12 +139,13 @@ cdef class Walker:
 
     cdef set_up_meter(self, problem):
         cdef Meter* meter = &self.chain.meter
-        worms, sizes = problem.worms, problem.local.dimensions ** 2
+        worms, sizes, flavors = problem.worms, problem.local.dimensions ** 2, self.chain.bath.flavors
         self.visits = np.zeros(self.chain.class_count, dtype=np.int64)
         self.totals = np.zeros(<int>ORDER_SQUARED + 1)
         self.density_matrix = np.zeros(sizes.sum(), dtype=SCALAR)
         self.green = np.zeros((worms.green_rows.max() + 1, problem.green_bins + 1, TAYLOR), dtype=SCALAR)
         self.segments = np.zeros((worms.segment_rows.max() + 1, problem.segment_bins + 1, TAYLOR), dtype=SCALAR)
+        self.remainders = np.zeros_like(self.segments)
         self.static_segments = np.zeros(len(self.segments), dtype=SCALAR)
         self.samples = np.zeros((problem.sample_capacity, sizeof(Sample) // sizeof(double)))
         self.sample_classes = np.zeros(problem.sample_capacity, dtype=np.int32)
@@ -153,7 +158,10 @@ cdef class Walker:
         meter.segments, meter.segment_bits = <scalar*>self.own(self.segments), problem.segment_bins.bit_length() - 1
         meter.static_segments = <scalar*>self.own(self.static_segments)
         meter.segment_rows = <int32_t*>self.copy(worms.segment_rows, np.int32)
-        meter.occupations = <int32_t*>self.copy(problem.local.occupations, np.int32)
+        meter.remainders = <scalar*>self.own(self.remainders)
+        meter.occupations = <double*>self.copy(problem.local.occupations, float)
+        meter.jumps = <Jump*>self.allocate(self.event_capacity * flavors, sizeof(Jump))
+        meter.counted_bras = <scalar*>self.allocate((flavors + 1) * self.chain.trace.matrix_size, sizeof(scalar))
         meter.samples, meter.sample_classes = <Sample*>self.own(self.samples), <int32_t*>self.own(self.sample_classes)
         meter.sample_capacity = problem.sample_capacity
         meter.scratch = <double*>self.allocate(worms.green_classes.size + len(problem.local.energies), sizeof(double))
@@ -245,13 +253,11 @@ cdef class Walker:
 
     def cached_weight(self):
         cdef Chain* chain = &self.chain
-        cdef Trace* trace = &chain.trace
-        cdef double logarithm = log_magnitude(&trace.value)
+        cdef double total = log_trace(&chain.trace)
         cdef int index
-        logarithm -= follow_path(trace, trace.events, trace.size, trace.outer.block, False)
         for index in range(chain.bath.determinant_count):
-            logarithm += log_magnitude(&chain.bath.determinants[index].value)
-        return logarithm, weight_phase(chain)
+            total += log_magnitude(&chain.bath.determinants[index].value)
+        return total, weight_phase(chain)
 
     def inverse_residual(self):
         cdef Bath* bath = &self.chain.bath

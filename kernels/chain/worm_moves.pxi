@@ -51,9 +51,7 @@ cdef bint shift_worm(Chain* chain, bint backward, bint two_slots) noexcept nogil
     if two_slots and worm.slot_count > 2:
         partner = below(chain, worm.slot_count - 1)
         partner += partner >= slot
-    begin_edit(
-        &edit, (time + step) & TIME_MASK if backward else time, distance + ((chain.worm_times[partner] - time) & TIME_MASK)
-    )
+    begin_edit(&edit, (time + min(step, 0)) & TIME_MASK, distance + ((chain.worm_times[partner] - time) & TIME_MASK))
     if edit.span >= PERIOD:
         return False
     edit.removed[0], edit.removed[1] = time, chain.worm_times[partner]

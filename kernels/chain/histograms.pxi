@@ -1,0 +1,15 @@
+# Histograms over the difference of two times.
+
+cdef inline void deposit(scalar* histogram, int bits, int64_t ticks, scalar weight) noexcept nogil:
+    """Add the powers of the distance to the nearest grid point, from which Fourier sums follow by Taylor series."""
+    cdef int shift = TIME_BITS - bits
+    cdef int64_t point = (ticks + (<int64_t>1 << (shift - 1))) >> shift
+    cdef double x = (ticks - (point << shift)) * (<int64_t>1 << bits) * (1.0 / PERIOD)
+    cdef int power
+    for power in range(TAYLOR):
+        histogram[TAYLOR * point + power] += weight
+        weight *= x
+
+
+cdef inline scalar* histogram_row(scalar* histograms, int bits, int row) noexcept nogil:
+    return histograms + TAYLOR * row * ((<int64_t>1 << bits) + 1)

@@ -1,0 +1,94 @@
+# <n_i(t) n_j(t')> for all flavors at once, in the partition-function space.
+#
+# Replace each n_i by its mean over the block, which makes it a step function. The second derivative of a product of
+# steps is a sum over pairs of jumps, so that part is exact at every frequency; frequency 0 is kept apart. What remains
+# is zero unless a block has several states, and is sampled at a few random pairs of times.
+
+cdef enum:
+    TIME_PAIRS = 3
+
+
+cdef inline int pair_row(Chain* chain, int one, int other) noexcept nogil:
+    return chain.meter.segment_rows[one * chain.bath.flavors + other]
+
+
+cdef void measure_steps(Chain* chain, scalar phase) noexcept nogil:
+    cdef Trace* trace = &chain.trace
+    cdef Meter* meter = &chain.meter
+    cdef int flavors = chain.bath.flavors, count = 0, i, j
+    cdef double* filled = meter.scratch
+    cdef double* before = meter.occupations + flavors * trace.outer.block
+    cdef double* after
+    cdef Jump* jumps = meter.jumps
+    memcpy(filled, before, flavors * sizeof(double))
+    for i in range(trace.size):
+        after = meter.occupations + flavors * trace.events[i].block
+        for j in range(flavors):
+            jumps[count] = Jump(trace.events[i].time, after[j] - before[j], j)
+            filled[j] += jumps[count].size * (PERIOD - trace.events[i].time) * (1.0 / PERIOD)
+            count += after[j] != before[j]
+        before = after
+    for i in range(count):
+        for j in range(count):
+            deposit(
+                histogram_row(meter.segments, meter.segment_bits, pair_row(chain, jumps[i].flavor, jumps[j].flavor)),
+                meter.segment_bits, (jumps[i].time - jumps[j].time) & TIME_MASK,
+                phase * (jumps[i].size * jumps[j].size),
+            )
+    for i in range(flavors):
+        for j in range(flavors):
+            meter.static_segments[pair_row(chain, i, j)] += phase * (filled[i] * filled[j])
+
+
+cdef void measure_remainder(Chain* chain, int64_t early, int64_t late, scalar weight) noexcept nogil:
+    cdef Trace* trace = &chain.trace
+    cdef Meter* meter = &chain.meter
+    cdef int first = position_of(trace, early), last = position_of(trace, late)
+    cdef int early_block = block_before(trace, first), late_block = block_before(trace, last)
+    if trace.blocks[early_block].dimension | trace.blocks[late_block].dimension == 1:
+        return
+    cdef int flavors = chain.bath.flavors, numbers = 2 * flavors, width = width_at(trace, trace.outer), i, j, exponent
+    cdef int size = trace.blocks[late_block].dimension * width
+    cdef scalar* ket = product(trace, False, first)
+    cdef scalar* bra = product(trace, True, trace.size - last)
+    cdef scalar* bras = meter.counted_bras
+    cdef scalar* counted_ket = bras + flavors * size
+    cdef double* scales = meter.scratch
+    cdef scalar value, factor
+    for j in range(flavors):
+        scales[j] = 0
+        if transition(trace, numbers + j, late_block).target >= 0:
+            scales[j] = ldexp(1.0, advance(
+                trace, numbers + j, late_block, True, (trace.events[last].time if last < trace.size else PERIOD) - late,
+                bra, bras + j * size, width,
+            ))
+    for i in range(flavors):
+        if transition(trace, numbers + i, early_block).target < 0:
+            continue
+        exponent = trace.kets.exponents[first] + trace.bras.exponents[trace.size - last] - trace.value.exponent
+        exponent += advance(
+            trace, numbers + i, early_block, False, early - (trace.events[first - 1].time if first else 0),
+            ket, counted_ket, width,
+        )
+        exponent += carry(trace, counted_ket, early_block, early, trace.events + first, last - first, late, width)
+        factor = ldexp(1.0, exponent) / trace.value.mantissa
+        for j in range(flavors):
+            if scales[j]:
+                value = factor * scales[j] * dot(trace.scratch, bras + j * size, size)
+                value -= meter.occupations[flavors * early_block + i] * meter.occupations[flavors * late_block + j]
+                deposit(
+                    histogram_row(meter.remainders, meter.segment_bits, pair_row(chain, i, j)), meter.segment_bits,
+                    (early - late) & TIME_MASK, weight * value,
+                )
+                deposit(
+                    histogram_row(meter.remainders, meter.segment_bits, pair_row(chain, j, i)), meter.segment_bits,
+                    late - early, weight * value,
+                )
+
+
+cdef void measure_occupations(Chain* chain, scalar phase) noexcept nogil:
+    cdef int64_t one, other
+    measure_steps(chain, phase)
+    for _ in range(TIME_PAIRS if chain.trace.matrix_size > 1 else 0):
+        one, other = random_time(chain), random_time(chain)
+        measure_remainder(chain, min(one, other), max(one, other), phase * (0.5 / TIME_PAIRS))
