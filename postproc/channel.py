@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
 from .arrays import Array, Component
+from .cache import SharedWork
 from .errors import NotMeasuredError
 from .jackknife import Estimator, Sampled, add, best, read, scaled, widest
 from .legs import Fetch, bare_vertex, contract, dress, pairing
@@ -18,7 +19,10 @@ from .tables import Box, Table
 class Channel:
     """Indices are flat arrays of equal length, and values come as [sample, point]."""
 
-    def __init__(self, name: str, tables: dict[str, Table], interaction: Array, one: OneParticle) -> None:
+    def __init__(
+        self, name: str, tables: dict[str, Table], interaction: Array, one: OneParticle, work: SharedWork
+    ) -> None:
+        self._work = work
         self.name, self.tables, self._interaction, self._one = name, tables, interaction, one
         # The legs that form each of the two bilinears, and the interaction as a matrix on each pair.
         if name == "ph":
@@ -38,6 +42,9 @@ class Channel:
 
     def _reader(self, key: str) -> Callable[..., Sampled]:
         return lambda component, *indices: read(self.tables[key.format(self.name)], component, *indices)
+
+    def _shared(self, name: str, indices: Sequence[Array], fetch: Fetch) -> Fetch:
+        return self._work.remembered((self.name, name), indices, fetch)
 
     def _couple(self, side: int, fetch: Fetch, component: Component) -> Sampled:
         return contract(self._couplings[side], self._pairs[side], fetch, component)
@@ -77,7 +84,8 @@ class Channel:
             measured = best(f"two_leg {self.name} {inner}", estimators, "m", m)
             return add(measured, scaled(-1, self._static_product(self._one.hole_density, inner, m)))
 
-        return scaled(-1, self._couple(0, partial(self._couple, 1, chi), component))
+        coupled = partial(self._couple, 1, self._shared("chi", [m], chi))
+        return scaled(-1, self._couple(0, self._shared("chi U", [m], coupled), component))
 
     def _k1_from_q(self, component: Component, m: Array) -> Sampled:
         measured = self._reader("two_leg_{}_q")(component, m)
@@ -92,7 +100,8 @@ class Channel:
         return best(f"K1 {self.name} {component}", self.k1_estimators(component), "m", m)
 
     def _two_leg_from_q(self, component: Component, m: Array) -> Sampled:
-        chi = self._decouple(0, partial(self._decouple, 1, lambda inner: self._k1_from_q(inner, m)), component)
+        k1 = self._shared("K1 from q", [m], lambda inner: self._k1_from_q(inner, m))
+        chi = self._decouple(0, self._shared("K1 / U", [m], partial(self._decouple, 1, k1)), component)
         return add(scaled(-1, chi), self._static_product(self._one.hole_density, component, m))
 
     def two_leg(self, component: Component, m: Array) -> Sampled:
@@ -127,7 +136,9 @@ class Channel:
             measured = self._reader("three_leg_{}")(inner, n, m)
             return add(measured, scaled(-1, self._disconnected_three_leg(inner, n, m)))
 
-        coupled = partial(self._couple, 1, connected)
+        coupled: Fetch = partial(self._couple, 1, self._shared("connected", [n, m], connected))
+        if self._one.mixes_flavors:
+            coupled = self._shared("connected U", [n, m], coupled)
         return scaled(-1, dress(self._one, "inverse_green", self._legs(n, m), coupled, component))
 
     def _sum_from_q(
@@ -142,7 +153,8 @@ class Channel:
 
         legs = self._legs(n, m)
         bare = dress(self._one, "insertion", legs, partial(bare_vertex, self._interaction), component)
-        return add(dress(self._one, "amputation", legs, connected_plus_k1, component), scaled(-1, bare))
+        inner = self._shared("Y + K1", [n, m], connected_plus_k1) if self._one.mixes_flavors else connected_plus_k1
+        return add(dress(self._one, "amputation", legs, inner, component), scaled(-1, bare))
 
     def k2_estimators(self, component: Component, k1: Callable[[Component, Array], Sampled]) -> list[Estimator]:
         """`k1` gives K1 at any frequency."""
@@ -155,7 +167,8 @@ class Channel:
 
     def three_leg(self, component: Component, k1: Callable[[Component, Array], Sampled], n: Array, m: Array) -> Sampled:
         def from_q(ijkl: Component, n: Array, m: Array) -> Sampled:
-            amputated = partial(self._decouple, 1, lambda inner: self._sum_from_q(k1, inner, n, m))
+            kernels = self._shared("K1 + K2", [n, m], lambda inner: self._sum_from_q(k1, inner, n, m))
+            amputated = partial(self._decouple, 1, kernels)
             connected = dress(self._one, "green", self._legs(n, m), amputated, ijkl)
             return add(scaled(-1, connected), self._disconnected_three_leg(ijkl, n, m))
 

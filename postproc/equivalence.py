@@ -9,6 +9,8 @@ import numpy as np
 from .arrays import Component
 from .tables import Table
 
+DIGITS = 11  # to which the ratios of the terms of two equivalent components agree
+
 
 class Equivalence:
     """The relations of the table `name`, or of its twin with q. What is derived from a table has its symmetries."""
@@ -21,13 +23,19 @@ class Equivalence:
         if self._table is None:
             return {}
         expansion = self._table.expansion
-        _, inverse, counts = np.unique(expansion.targets, return_inverse=True, return_counts=True)
-        alone = counts[inverse] == 1
-        components = np.transpose(np.unravel_index(expansion.targets[alone], expansion.known.shape)).tolist()
-        firsts: dict[int, tuple[complex, Component]] = {}
+        targets, starts = np.unique(expansion.targets, return_index=True)
+        components = np.transpose(np.unravel_index(targets, expansion.known.shape)).tolist()
+        firsts: dict[bytes, tuple[complex, Component]] = {}
         relations = {}
-        for flavors, row, factor in zip(components, expansion.rows[alone], expansion.coefficients[alone], strict=True):
-            own_factor, first = firsts.setdefault(int(row), (factor, tuple(flavors)))
+        for flavors, start, end in zip(components, starts, [*starts[1:], None], strict=False):
+            rows, coefficients = expansion.rows[start:end], expansion.coefficients[start:end]
+            factor, combination = coefficients[0], rows.tobytes()
+            if len(rows) > 1:
+                # In a rotated basis a component has many terms. Adding zero makes -0.0 equal to 0.0.
+                order = np.argsort(rows)
+                factor = coefficients[order[0]]
+                combination = rows[order].tobytes() + (np.round(coefficients[order] / factor, DIGITS) + 0).tobytes()
+            own_factor, first = firsts.setdefault(combination, (factor, tuple(flavors)))
             relations[tuple(flavors)] = factor / own_factor, first
         return relations
 

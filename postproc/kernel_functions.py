@@ -19,6 +19,7 @@ from .tails import Regression, fit_line, real_product
 
 TAIL_CHUNK = 2048  # points whose design matrix is held at once
 FITTED_POINTS = 4096  # of a K2 box; a larger one is thinned
+PART_SIZES = (4, 12)  # few, so that calls at different points share a part of the box
 
 
 class Separated(NamedTuple):
@@ -99,12 +100,27 @@ class KernelFunctions:
         inside = measured[:, m[~beyond] + self.k1_box.bosonic] @ weights[~beyond]
         return np.asarray(factor * (inside + self._k1_coefficients(first, measured) @ moments))
 
-    def _measured_k2(self, component: Component) -> Sampled:
+    def _measured_k2(self, component: Component, box: Box | None = None) -> Sampled:
+        """On the whole box, or on a part of it."""
+
         def compute() -> Sampled:
-            what, points = f"K2 {self.channel.name} {component}", self._k2_points
+            what, points = f"K2 {self.channel.name} {component}", box_points(box or self.k2_box, "nm")
             return best(what, self.channel.k2_estimators(component, self.k1), "nm", *points)
 
-        return self._cache.get(("k2", self.channel.name, component), compute)
+        return self._cache.get(("k2", self.channel.name, component, box or self.k2_box), compute)
+
+    def _part_of_box(self, component: Component, n: Array, m: Array) -> Box | None:
+        """Where G mixes flavors a few points need many components, and their whole boxes would be wasted."""
+        whole = self.k2_box
+        if not self._one.mixes_flavors or ("k2", self.channel.name, component, whole) in self._cache:
+            return None
+        if not whole.contains("nm", n, m).all():
+            return None
+        fermionic, bosonic = (
+            min(limit, next(size for size in (*PART_SIZES, limit) if size >= needed.max(initial=0)))
+            for limit, needed in ((whole.fermionic, np.maximum(n + 1, -n)), (whole.bosonic, abs(m)))
+        )
+        return Box(fermionic, bosonic)
 
     def _k2_coefficients(self, component: Component, measured: Array) -> Array:
         def compute() -> Array:
@@ -140,9 +156,12 @@ class KernelFunctions:
         return values if factor == 1 else scaled(factor, values)
 
     def _k2(self, component: Component, n: Array, m: Array, rows: slice) -> Sampled:
-        measured, reach = self._measured_k2(component), self._reach
+        part, reach = self._part_of_box(component, n, m), self._reach
+        measured = self._measured_k2(component, part)
         if measured is None:
             return None
+        if part is not None:
+            return np.asarray(measured[rows].take(_position(part, n, m), axis=1))
         worth_a_table = (~self.k2_box.contains("nm", n, m)).sum() > TAIL_CHUNK // 4
         if not worth_a_table or reach is None or not reach.contains("nm", n, m).all():
             return self._continued_k2(component, measured, n, m, rows)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -47,15 +48,17 @@ def leg_factor(one: OneParticle, name: str, position: int, outer: int, inner: in
 
 def dress(one: OneParticle, name: str, legs: Mapping[int, Array], fetch: Fetch, component: Component) -> Sampled:
     """Multiply each of the legs {position: Matsubara indices} by the one-particle matrix `name`."""
-    if not legs:
-        return fetch(component)
-    (position, n), *others = legs.items()
+    factor = cache(lambda at, inner: leg_factor(one, name, at, component[at], inner, legs[at]))
+    for position in reversed(list(legs)):
+        fetch = partial(_through_leg, position, one.partners[component[position]], factor, fetch)
+    return fetch(component)
 
-    def through(inner: int) -> Sampled:
-        rest = dress(one, name, dict(others), fetch, replaced(component, [position], [inner]))
-        return None if rest is None else rest * leg_factor(one, name, position, component[position], inner, n)
 
-    return total(map(through, one.partners[component[position]]))
+def _through_leg(
+    position: int, partners: list[int], factor: Callable[[int, int], Array], fetch: Fetch, component: Component
+) -> Sampled:
+    found = ((inner, fetch((*component[:position], inner, *component[position + 1 :]))) for inner in partners)
+    return total(values * factor(position, inner) for inner, values in found if values is not None)
 
 
 def contract(matrix: Array, positions: tuple[int, int], fetch: Fetch, component: Component) -> Sampled:

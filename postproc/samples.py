@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .arrays import Array, Component
 from .asymptotics import Asymptotics
-from .cache import ArrayCache
+from .cache import ArrayCache, SharedWork
 from .channel import Channel
 from .correlators import Correlators
 from .errors import InputError, NotMeasuredError
@@ -75,13 +75,13 @@ class Samples:
         self.one_particle = one = OneParticle(correlators, self.tables)
         self.rows = one.rows
         self.four_leg_box = four_leg_box(self.tables)
-        cache = ArrayCache()
+        cache, work = ArrayCache(), SharedWork()
         self.kernels = {
-            name: KernelFunctions(Channel(name, self.tables, interaction, one), one, cache, self.four_leg_box)
+            name: KernelFunctions(Channel(name, self.tables, interaction, one, work), one, cache, self.four_leg_box)
             for name in ("ph", "pp")
         }
         self.kernels["pp"].share_regressions(self.kernels["ph"])
-        self.full_vertex = Vertex(self.tables, interaction, one, Asymptotics(self.kernels, interaction), cache)
+        self.full_vertex = Vertex(self.tables, interaction, one, Asymptotics(self.kernels, interaction), work)
 
     def component(self, indices: Sequence[int], legs: int, spin: str | None = None) -> Component:
         kind, count = (

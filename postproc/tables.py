@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from collections.abc import Iterable
 
 CONJUGATE, NEGATE, POSITION_SHIFT = 1, 2, 2
+_SIGNS = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, -1.0], [-1.0, 1.0]])  # of the real and imaginary part, by those bits
+GATHERED = 1 << 15  # entries that are decoded at once, so that they stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,11 @@ class Table:
     def _norms(self) -> Array:
         return _with_each_left_out(self.norm)
 
+    @cached_property
+    def _contiguous_sums(self) -> Array:
+        """`take` would copy any other array on every call."""
+        return np.ascontiguousarray(self.sums)
+
     def samples(self, component: Component, *indices: ArrayLike) -> Array:
         """Shape (sample_count, *broadcast indices): the estimate, then the estimate with each bin left out."""
         if not self.expansion.known[component]:
@@ -110,18 +118,26 @@ class Table:
         flat = np.zeros(grids[0].shape if grids else (), dtype=np.int64)
         for axis, length, grid in zip(self.axes, shape, grids, strict=True):
             flat = flat * length + (grid - self.box.indices(axis)[0])
-        binned = np.zeros((len(self.norm), flat.size), dtype=complex)
-        for row, coefficient in zip(*self.expansion.terms(component), strict=True):
-            binned += coefficient * self._entries(int(row) * int(np.prod(shape)) + flat.ravel())
-        return np.asarray(_with_each_left_out(binned) / self._norms[:, None]).reshape(self.sample_count, *flat.shape)
+        rows, coefficients = self.expansion.terms(component)
+        starts, points = rows.astype(np.int64)[:, None] * math.prod(shape), flat.ravel()
+        binned = np.empty((len(self.norm), flat.size), dtype=complex)
+        step = max(1, GATHERED // (len(self.norm) * max(1, len(rows))))
+        for start in range(0, flat.size, step):
+            entries = self._entries(starts + points[start : start + step])
+            binned[:, start : start + step] = entries[:, 0] * coefficients if len(rows) == 1 else coefficients @ entries
+        samples = _with_each_left_out(binned)
+        samples *= 1 / self._norms[:, None]
+        return samples.reshape(self.sample_count, *flat.shape)
 
     def _entries(self, flat: Array) -> Array:
+        """Shape (bins, *flat)."""
         if self.layout is None:
-            return self.sums[:, flat].astype(complex)
-        code = self.layout.ravel()[flat]
-        values = self.sums[:, code >> POSITION_SHIFT].astype(complex)
-        values.imag *= np.where(code & CONJUGATE, -1.0, 1.0)
-        return np.asarray(values * np.where(code & NEGATE, -1.0, 1.0))
+            return self._contiguous_sums.take(flat, axis=1).astype(complex)
+        code = self.layout.take(flat)
+        values = self._contiguous_sums.take(code >> POSITION_SHIFT, axis=1).astype(complex)
+        parts = values[..., None].view(float)
+        parts *= _SIGNS.take(code & (CONJUGATE | NEGATE), axis=0)
+        return np.asarray(values)
 
 
 def _with_each_left_out(binned: Array) -> Array:

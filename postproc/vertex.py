@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-from hashlib import blake2b
 
 import numpy as np
 
 from .arrays import Array, Component
 from .asymptotics import TERMS, Asymptotics, Term
-from .cache import ArrayCache
+from .cache import SharedWork
 from .envelope import Envelope, leg_product, probes, smallest_transfer
 from .equivalence import Equivalence
 from .errors import NotMeasuredError
@@ -58,10 +57,10 @@ class Vertex:
         interaction: Array,
         one: OneParticle,
         asymptotics: Asymptotics,
-        cache: ArrayCache,
+        work: SharedWork,
     ) -> None:
         self._tables, self._interaction, self._one, self.asymptotics = tables, interaction, one, asymptotics
-        self._cache, self._equivalence = cache, Equivalence(tables, "four_leg")
+        self._work, self._equivalence = work, Equivalence(tables, "four_leg")
         self._envelopes: dict[Component, Envelope] = {}
         self.improved = "four_leg_q" in tables
         self._boxes: dict[Component, Box] = {}
@@ -104,7 +103,7 @@ class Vertex:
         legs = leg_indices("ph", *indices)
         connected: Fetch = partial(self._minus_connected, "four_leg", "green", legs)
         if self._one.mixes_flavors:
-            connected = partial(self._remembered, "connected", legs, connected)
+            connected = self._work.remembered("connected", legs, connected)
         return dress(self._one, "inverse_green", dict(enumerate(legs)), connected, component)
 
     def _from_q(self, component: Component, *indices: Array) -> Sampled:
@@ -120,7 +119,7 @@ class Vertex:
             return add(asymptotics.k1(term.transfer, bosonic[term.transfer], inner), asymptotics.k2(term, legs, inner))
 
         def shared_work(name: str, fetch: Fetch) -> Fetch:
-            return partial(self._remembered, name, legs, fetch) if one.mixes_flavors else fetch
+            return self._work.remembered(name, legs, fetch) if one.mixes_flavors else fetch
 
         parts = [dress(one, "amputation", every_leg, shared_work("core", core), component)]
         for term in TERMS:
@@ -142,13 +141,8 @@ class Vertex:
 
     def measured(self, legs: Legs, component: Component) -> Sampled:
         factor, first = self._equivalence.reduce(component)
-        found = self._remembered("measured", legs, partial(self._measure, legs), first)
+        found = self._work.remembered("measured", legs, partial(self._measure, legs))(first)
         return found if factor == 1 else scaled(factor, found)
-
-    def _remembered(self, name: str, legs: Legs, compute: Fetch, component: Component) -> Sampled:
-        """Where G mixes flavors, each component is needed for many others at the same frequencies."""
-        key = (name, component, blake2b(np.array(legs[:3]).tobytes(), digest_size=16).digest())
-        return self._cache.get(key, partial(compute, component))
 
     def _measure(self, legs: Legs, component: Component) -> Sampled:
         count = len(legs[0])
