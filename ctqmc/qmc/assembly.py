@@ -19,18 +19,21 @@ from .transforms import sections
 _HYBRIDIZATION_FREQUENCIES = 2048
 # The many-body rotation is dense, so it is applied only up to three orbitals.
 _MAX_ROTATED_FOCK_SIZE = 64
+_RARE_EVENTS = 3  # that may well have been expected where next to none were seen
 
 
 class Assembly:
-    """`bins` is [bin, vector]. `missing` marks the classes that went unvisited although their weight was not capped."""
+    """`bins` is [bin, vector]. `doubts` is for each class an error to add, for what it may have missed."""
 
-    def __init__(self, plan: Plan, weights: Array, bins: Array, missing: Array) -> None:
-        self._plan, self._weights, self._missing = plan, weights, missing
+    def __init__(self, plan: Plan, weights: Array, bins: Array, doubts: Array) -> None:
+        self._plan, self._weights, self._doubts = plan, weights, doubts
         self._parts = {name: bins[:, section] for name, section in sections(plan).items()}
         self._rotation = plan.setting.rotation
         self._norm = self._parts["totals"][:, TOTALS.index("sign")].real.copy()
         self._rho, self._rho_rows, self._rho_columns = plan.eigenbasis.to_fock_basis(self._parts["density_matrix"])
         self.trace = self._rho[:, self._rho_rows == self._rho_columns].sum(axis=1).real
+        self._thinning = self._norm.sum() / (self.trace.sum() or 1.0)
+        self._has_bath = plan.problem.hybridization.determinant_of.max() >= 0
         # Between blocks, the density matrix is not measured; it is known to vanish only between different charges.
         charges = np.unique(plan.symmetry.charges(plan.fock.occupations), axis=0, return_inverse=True)[1].ravel()
         blocks = plan.eigenbasis.block_of
@@ -66,10 +69,11 @@ class Assembly:
         # Single precision is far finer than the noise of the two functions that fill the file.
         sums = np.empty(self._parts[name].shape, dtype=np.complex64 if len(space.axes) > 1 else complex)
         np.multiply(self._parts[name], scale, out=sums, casting="same_kind")
-        missing = [
-            row for c, index in zip(space.classes, classes, strict=True) if self._missing[index] for row in c.rows
-        ]
-        expansion = _without_rows(self._plan.expansions[space.space.legs][0], missing)
+        doubts = np.repeat([0, *self._doubts[classes]], np.diff([0, *space.starts]))
+        if self._plan.integrates(name) and self._has_bath:
+            doubts += _RARE_EVENTS * np.abs(scale) * self._thinning * _mostly_empty(sums) / abs(self._norm.sum())
+        _add_doubts(sums, self._norm, doubts)
+        expansion = self._plan.expansions[space.space.legs][0]
         return Table(name, space.axes, space.box, expansion, sums, self._norm, space.layout())
 
     def _static(self, name: str) -> Table:
@@ -110,6 +114,7 @@ class Assembly:
             entries = np.abs(product.data) > 1e-12
             known[i, j] = self._rho_known[product.row[entries], product.col[entries]].all()
             sums[:, rows[i, j]] += self.expectation(product.tocsr()).real / (rows == rows[i, j]).sum()
+        _add_doubts(sums, self.trace, _RARE_EVENTS * _mostly_empty(sums) / abs(self.trace.sum()))
         expansion = Expansion(known, np.flatnonzero(known), rows[known], np.ones(known.sum()))
         return Table("density_density", "", Box(), expansion, sums, self.trace)
 
@@ -142,15 +147,24 @@ class Assembly:
         for i, j in np.ndindex(flavors, flavors):
             sums[:, pairs[i, j], box.bosonic] += self.trace - numbers[i] - numbers[j]
         sums *= self._plan.model.beta / np.bincount(pairs.ravel())[:, None]
-        return Table("two_leg_ph_segments", "m", box, expansion, sums.reshape(len(sums), -1), self.trace)
+        sums = sums.reshape(len(sums), -1)
+        rare = _RARE_EVENTS * self._plan.model.beta * self._has_bath * _mostly_empty(sums)
+        _add_doubts(sums, self.trace, rare / abs(self.trace.sum()))
+        return Table("two_leg_ph_segments", "m", box, expansion, sums, self.trace)
 
 
 def _nonzero(values: Array) -> Array:
     return np.where(values == 0, 1.0, values)
 
 
-def _without_rows(expansion: Expansion, rows: list[int]) -> Expansion:
-    known = expansion.known.copy()
-    known.flat[expansion.targets[np.isin(expansion.rows, rows)]] = False
-    kept = known.flat[expansion.targets]
-    return Expansion(known, expansion.targets[kept], expansion.rows[kept], expansion.coefficients[kept])
+def _mostly_empty(sums: Array) -> Array:
+    """An integrated estimator is exactly zero in most configurations, so its bins may show no noise at all."""
+    return np.asarray(2 * np.count_nonzero(sums, axis=0) < len(sums))
+
+
+def _add_doubts(sums: Array, norm: Array, doubts: Array) -> None:
+    """Give entries these errors, as a scatter between the bins that adds up to nothing and so passes through all."""
+    entries = np.flatnonzero(doubts)
+    scatter = np.random.default_rng(0).standard_normal((len(sums), len(entries)))
+    scatter -= scatter.mean(axis=0)
+    sums[:, entries] += scatter * (doubts[entries] * abs(norm.sum()) / np.linalg.norm(scatter, axis=0))

@@ -13,6 +13,7 @@ from .transforms import sections
 from .tuning import Tuner
 
 MIN_BINS = 8
+_VISITS_PER_ENTRY = 30
 
 
 def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: Array) -> Records:
@@ -83,13 +84,24 @@ def _warnings(plan: Plan, tuner: Tuner, visits: Array) -> list[str]:
     found = []
     if tuner.steps < tuner.warmup_steps:
         found.append("the warm-up was cut short by the time limit, so the result may be biased: run afresh, for longer")
-    coverage = (visits > 0).mean(axis=0)[1:]
-    for selected, consequence in (
-        (coverage == 0, "never visited, so their components are left out"),
-        ((coverage > 0) & (coverage < 0.5), "visited in fewer than half of the bins, so their errors are unreliable"),
-    ):
-        spaces = [plan.classes[index][0].space.name for index in np.flatnonzero(selected & ~tuner.capped[1:])]
-        if spaces:
-            names = ", ".join(dict.fromkeys(spaces))
-            found.append(f"{len(spaces)} worm classes (of {names}) were {consequence}: sample for longer")
+    if len(rare := np.flatnonzero(_seldom_visited(visits))):
+        names = ", ".join(dict.fromkeys(plan.classes[index - 1][0].space.name for index in rare))
+        found.append(
+            f"{len(rare)} worm classes (of {names}) were visited in fewer than half of the bins. Their errors include "
+            "a rough bound on what was missed: sample for longer if they matter"
+        )
     return found
+
+
+def _seldom_visited(visits: Array) -> Array:
+    return np.append(False, (visits[:, 1:] > 0).mean(axis=0) < 0.5)
+
+
+def doubts(plan: Plan, tuner: Tuner, visits: Array) -> Array:
+    """An error for the classes whose bins are too empty to tell it: the size of what could have gone unseen."""
+    rare = _seldom_visited(visits)
+    if not rare.any():
+        return np.zeros(len(rare))
+    count = visits[:, 0].sum()
+    volumes = tuner.hidden_volumes(count * tuner.intervals()[0]) + _VISITS_PER_ENTRY / (tuner.weights * count)
+    return np.asarray(rare * volumes / plan.model.beta)

@@ -9,7 +9,7 @@ from ..kernels.problem import TOTALS
 from ..postproc.arrays import Records
 from ..postproc.correlators import Correlators
 from .assembly import Assembly
-from .diagnostics import MIN_BINS, diagnose
+from .diagnostics import MIN_BINS, diagnose, doubts
 from .sampler import Sampler
 from .tracks import Track
 from .transforms import sections
@@ -20,15 +20,13 @@ def harvest(sampler: Sampler, tracks: list[Track], ranks: int, records: Records)
     plan, tuner, parts = sampler.plan, sampler.tuner, sections(sampler.plan)
     visits = sampler.bins[:, parts["visits"]].real
     filled = np.flatnonzero(visits.any(axis=1))
-    missing = ~visits.any(axis=0) & ~tuner.capped
-    essential = [index for name in ("density", "green") for index in plan.class_ranges[name]]
     signs = sampler.bins[:, parts["totals"]][:, TOTALS.index("sign")].real
-    if sampler.bins[:, parts["density_matrix"]].any(axis=1).sum() < MIN_BINS or missing[essential].any():
+    if sampler.bins[:, parts["density_matrix"]].any(axis=1).sum() < MIN_BINS:
         return None
     if not np.all(signs.sum() - np.append(signs, 0)):
         return None
     bins = sampler.bins if len(filled) == len(sampler.bins) else sampler.bins[filled]
-    assembly = Assembly(plan, tuner.weights, bins, missing)
+    assembly = Assembly(plan, tuner.weights, bins, doubts(plan, tuner, visits[filled]))
     run = {
         "ranks": ranks,
         "steps": sum(track.steps for track in tracks),

@@ -55,7 +55,7 @@ def _try_basis(model: Model, rotation: Array | None) -> Outcome:
     walker.explore(steps // 2)
     walker.sample(steps)
     sign = walker.totals[TOTALS.index("sign")] / walker.totals[TOTALS.index("count")]
-    sums = Assembly(plan, walker.weights, Transformer(plan, walker).finish_block()[None], np.zeros(1, dtype=bool))
+    sums = Assembly(plan, walker.weights, Transformer(plan, walker).finish_block()[None], np.zeros(1))
     flavors = np.arange(model.flavors)
     # With a sign near zero the estimate means nothing; half filling is then as good a guess as any.
     hartree = np.array([sums.mean(plan.fock.operator("{q d+}", (f, f))).real for f in flavors.tolist()])

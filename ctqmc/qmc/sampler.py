@@ -72,7 +72,7 @@ class Sampler:
 
     def freeze(self) -> None:
         """Fix the tuned values for good. A walker that joins a resumed run warms up first."""
-        self.tuner.frozen = True
+        self.tuner.freeze(self._world.size)
         self.tuner.apply(self._walker)
         if not self._is_warm:
             self._walker.explore(max(self.tuner.warmup_steps, self.tuner.round_steps))

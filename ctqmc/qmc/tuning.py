@@ -7,6 +7,8 @@ reads a clock, so a run by steps repeats exactly.
 
 from __future__ import annotations
 
+from math import factorial
+
 import numpy as np
 
 from ..case import RunOptions
@@ -20,9 +22,9 @@ from .plan import Plan
 _MOVE_FREQUENCIES = {
     "pair": (30, 20),
     "any_pair": (3, 2),
-    "two_pairs": (4, 3),
-    "relabel": (8, 5),
-    "shift": (8, 6),
+    "two_pairs": (3, 2),
+    "relabel": (6, 4),
+    "shift": (10, 7),
     "worm": (48, 20),
     "worm_shift": (0, 26),
     "worm_change": (0, 7),
@@ -47,8 +49,9 @@ _PARTITION_SHARE, _VERTEX_SHARE = 0.22, 0.55
 _VERTEX_TERMS = {"two_leg_ph_q": 4, "two_leg_pp_q": 2, "three_leg_ph_q": 4, "three_leg_pp_q": 2, "four_leg_q": 0.3}
 _EVEN_FRACTION = 0.3  # of a pool is shared out evenly, so that small components get error bars too
 _LEAST_SHARE = 0.3  # of the mean one: the errors of a class that is seldom visited cannot be trusted
-# A class that stays unvisited at this weight is smaller than 1e-8 over the number of measurements.
+# Past this, whether a class is entered depends on the proposals alone.
 MAX_LOG_WEIGHT = float(np.log(1e8))
+_TRIES_PER_ENTRY = 10  # in the right state and order of slots, for three entries to be expected
 _SEARCH_GAIN = 4.0  # by which an unvisited class's log weight rises in one round
 _MAX_SEARCH_ROUNDS, _MAX_REFINING_ROUNDS = 12, 24
 _WARMUP_STEPS_PER_OPERATOR = 4000
@@ -66,8 +69,6 @@ def move_menus(plan: Plan, factors: dict[str, float]) -> Array:
     # A swap follows the path from every block, and both global moves recompute all.
     frequencies["swap"] = np.full(2, min(1.0, 60 * step_cost(plan) / len(problem.local.dimensions)) / 2)
     frequencies["rotate"] = np.full(2, 0.5 if problem.samples_states else 0.05)
-    if problem.local.dimensions.max() == 1:
-        frequencies["two_pairs"] /= 4
     if problem.hybridization.determinant_of.max() < 0:
         frequencies |= dict.fromkeys(_NEED_A_BATH, np.zeros(2))
         frequencies["swap"] *= 10
@@ -125,7 +126,7 @@ class Tuner:
     def start_from(self, earlier: Tuner) -> None:
         """Take over the weights of a problem with the same classes, such as the last DMFT iteration."""
         if [*earlier._plan.class_ranges.items()] == [*self._plan.class_ranges.items()]:
-            self.log_weights, self.shares = earlier.log_weights, earlier.shares
+            self.log_weights, self.shares = earlier.log_weights.copy(), earlier.shares
             self.searching, self.refining_rounds = False, 2
 
     @property
@@ -149,11 +150,32 @@ class Tuner:
         """Measure about as often as the worm moves, and the partition function once it is mostly renewed."""
         rates = self.tries[..., 1] / np.maximum(self.tries.sum(axis=(1, 2)), 1)[:, None]
         worm_rate = rates[1, MOVES.index("worm") :].sum()
-        interval = self._options.measure_interval or round(1 / max(worm_rate * step_cost(self._plan) / 0.2, 0.02))
+        interval = self._options.measure_interval or round(1 / max(worm_rate * step_cost(self._plan) / 0.2, 0.1))
         interval = max(interval, 1)
-        renewal = (2 + self.operators) / max(rates[0, : MOVES.index("rotate")].sum(), 0.02)
-        # Without a bath these estimators cost next to nothing.
-        return interval, max(1, round(0.5 * renewal / interval)) if self.operators else 1
+        renewal = (2 + self.operators) / max(rates[0, : MOVES.index("rotate")].sum(), 0.2)
+        return interval, max(1, round(0.5 * renewal / interval))
+
+    def hidden_volumes(self, partition_steps: float) -> Array:
+        """How large each class can be whose insertion has failed throughout that many steps without a worm.
+
+        It acts on states that were never met, so they are about as rare as one in the number of tries.
+        """
+        plan = self._plan
+        tries = partition_steps * self.tries[0, MOVES.index("worm")].sum() / max(self.tries[0].sum(), 1) * self.shares
+        largest = [0.0]
+        for space, sampled in plan.classes:
+            norms = [abs(plan.fock.operator(*o)).sum(axis=0).max() for o in space.space.operators(sampled.component)]
+            largest.append(_TRIES_PER_ENTRY * factorial(len(norms)) * np.prod(plan.model.beta * np.array(norms)))
+        return np.asarray(largest / np.maximum(tries, 1))
+
+    def freeze(self, ranks: int) -> None:
+        """A class that was never seen must not keep its huge weight: once inside, a walker would stay for good."""
+        if not self.frozen and len(unseen := np.flatnonzero(self.capped & (self.hits == 0))):
+            volumes = self.hidden_volumes(self.steps * ranks * self.shares[0])[unseen]
+            self.log_weights[unseen] = np.minimum(
+                np.log(self.shares[unseen] / self.shares[0] / volumes), MAX_LOG_WEIGHT
+            )
+        self.frozen = True
 
     def apply(self, walker: Walker) -> None:
         walker.weights[:], walker.decays[:] = self.weights, 1

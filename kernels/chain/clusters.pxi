@@ -1,13 +1,14 @@
 # Proposals for up to four operators at once, shared by the moves that insert and remove them.
 #
-# An insertion orders the operators at random, puts the first anywhere and each next one a random distance later.
-# A removal picks the first at random. Both give the density of the removal over that of the insertion.
+# An insertion orders the operators at random, puts the first at a start and each next one a random distance later.
+# A removal picks the first at random. Both give the density of the removal over that of an insertion whose start
+# is uniform.
 
 cdef inline double orders_per_start(int count) noexcept nogil:
     return 6 if count == 4 else 2 if count == 3 else 1
 
 
-cdef double scatter_cluster(Chain* chain, Edit* edit, Event* members, int count) noexcept nogil:
+cdef double scatter_cluster(Chain* chain, Edit* edit, Event* members, int count, int64_t start) noexcept nogil:
     """Give the members times, and make the edit that adds them. Returns 0 where that cannot succeed."""
     cdef int order[SLOTS]
     cdef int i, block
@@ -15,7 +16,7 @@ cdef double scatter_cluster(Chain* chain, Edit* edit, Event* members, int count)
     cdef double measure = chain.beta * orders_per_start(count)
     cdef Event* member
     shuffle(chain, order, count)
-    begin_edit(edit, random_time(chain), 0)
+    begin_edit(edit, start, 0)
     block = block_before(&chain.trace, position_of(&chain.trace, edit.start))
     if transition(&chain.trace, members[order[0]].operator, block).target < 0:
         return 0

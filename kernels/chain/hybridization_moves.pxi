@@ -1,4 +1,4 @@
-# Moves of the hybridized operators. Each returns whether it was accepted.
+# Moves that insert and remove hybridized operators. Each returns whether it was accepted.
 
 cdef inline int group_size(Bath* bath, int determinant) noexcept nogil:
     return bath.group_starts[determinant + 1] - bath.group_starts[determinant]
@@ -124,10 +124,9 @@ cdef bint remove_pair(Chain* chain, bint in_one_gap) noexcept nogil:
     return True
 
 
-cdef inline double two_pair_odds(Chain* chain, int one, int other, int order, int other_order) noexcept nogil:
-    """As `pair_odds`, for the choice of flavors and of lines from determinants of these orders."""
-    cdef double choices = group_size(&chain.bath, one) * group_size(&chain.bath, other)
-    choices /= order * (other_order - (one == other))
+cdef inline double line_odds(Bath* bath, int determinant, int order) noexcept nogil:
+    """Of picking a row and a column from a determinant of that order, over picking their two flavors."""
+    cdef double choices = group_size(bath, determinant) / <double>order
     return choices * choices
 
 
@@ -159,7 +158,7 @@ cdef bint insert_two_pairs(Chain* chain) noexcept nogil:
     cdef int one = members[0].determinant, other = members[2].determinant
     cdef Determinant* det = bath.determinants + one
     cdef Determinant* other_det = bath.determinants + other
-    cdef double ratio = scatter_cluster(chain, &edit, members, 4)
+    cdef double ratio = scatter_cluster(chain, &edit, members, 4, random_time(chain))
     if ratio == 0 or not has_room(chain, det) or not has_room(chain, other_det):
         return False
     ratio *= try_edit(&chain.trace, &edit)
@@ -171,7 +170,7 @@ cdef bint insert_two_pairs(Chain* chain) noexcept nogil:
     determinant_ratio *= try_insertion(bath, other_det, lines[3], lines[2])
     if one == other:
         determinant_ratio -= try_insertion(bath, det, lines[1], lines[2]) * try_insertion(bath, det, lines[3], lines[0])
-    ratio *= two_pair_odds(chain, one, other, det.order + 1 + (one == other), other_det.order + 1 + (one == other))
+    ratio *= line_odds(bath, one, det.order + 1 + (one == other)) * line_odds(bath, other, other_det.order + 1)
     return uniform(chain) < ratio * magnitude(determinant_ratio) and confirm_two_pairs(chain)
 
 
@@ -195,7 +194,7 @@ cdef bint remove_two_pairs(Chain* chain) noexcept nogil:
     times[0], times[1] = det.annihilators[slots[0]].time, det.creators[slots[1]].time
     times[2], times[3] = other_det.annihilators[slots[2]].time, other_det.creators[slots[3]].time
     cdef double odds = gather_cluster(chain, &edit, times, 4, order)
-    odds *= two_pair_odds(chain, one, other, det.order, other_det.order)
+    odds *= line_odds(bath, one, det.order) * line_odds(bath, other, other_det.order - (one == other))
     cdef scalar determinant_ratio = removal_ratio(bath, det, slots[1], slots[0])
     determinant_ratio *= removal_ratio(bath, other_det, slots[3], slots[2])
     if one == other:
@@ -240,36 +239,4 @@ cdef bint relabel_pair(Chain* chain) noexcept nogil:
     confirm_edit(trace)
     confirm_insertion(bath, det, creator, annihilator, determinant_ratio)
     confirm_removal(bath, trace, bath.determinants + old, row, column)
-    return True
-
-
-cdef bint shift_operator(Chain* chain, bint backward) noexcept nogil:
-    """Move one operator in time, and perhaps to another flavor of its determinant."""
-    cdef Trace* trace = &chain.trace
-    cdef Bath* bath = &chain.bath
-    if trace.size == 0:
-        return False
-    cdef Event event = trace.events[below(chain, trace.size)]
-    if event.determinant == WORM:
-        return False
-    cdef Determinant* det = bath.determinants + event.determinant
-    cdef bint is_creator = event.operator >= bath.flavors
-    cdef int64_t distance = random_distance(chain, 0.5 * chain.full_range)
-    cdef Edit edit
-    cdef Line line
-    line.time = (event.time + (-distance if backward else distance)) & TIME_MASK
-    line.flavor = line_of(bath, &event).flavor
-    if group_size(bath, event.determinant) > 1 and below(chain, 2):
-        line.flavor = random_flavor_in(chain, event.determinant)
-    begin_edit(&edit, line.time if backward else event.time, distance)
-    edit.removed[0] = event.time
-    add_event(&edit, line.time, line.flavor + is_creator * bath.flavors, event.determinant, event.slot)
-    cdef double ratio = try_edit(trace, &edit)
-    if ratio == 0:
-        return False
-    cdef scalar determinant_ratio = try_replacement(bath, det, is_creator, event.slot, line)
-    if not uniform(chain) < ratio * magnitude(determinant_ratio):
-        return False
-    confirm_edit(trace)
-    confirm_replacement(bath, det, is_creator, event.slot, line, determinant_ratio)
     return True

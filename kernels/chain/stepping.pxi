@@ -4,7 +4,7 @@ cdef inline void step(Chain* chain) noexcept nogil:
     cdef uint64_t bits = random_bits(chain)
     cdef int inside = chain.current != 0
     cdef Move move = <Move>chain.menus[inside * MENU + (bits & (MENU - 1))]
-    cdef bint coin = bits >> 63, accepted
+    cdef bint coin = bits >> 63, one_in_four = (bits >> 61) & 3 == 0, accepted
     if move == PAIR or move == ANY_PAIR:
         accepted = insert_pair(chain, move == PAIR) if coin else remove_pair(chain, move == PAIR)
     elif move == TWO_PAIRS:
@@ -12,11 +12,11 @@ cdef inline void step(Chain* chain) noexcept nogil:
     elif move == RELABEL:
         accepted = relabel_pair(chain)
     elif move == SHIFT:
-        accepted = shift_operator(chain, coin)
+        accepted = shift_neighbours(chain, coin) if (bits >> 62) & 1 else shift_operator(chain, coin)
     elif move == WORM_TOGGLE:
-        accepted = remove_worm(chain) if inside else insert_worm(chain)
+        accepted = remove_worm(chain, one_in_four) if inside else insert_worm(chain, one_in_four)
     elif move == WORM_SHIFT:
-        accepted = shift_worm(chain, coin, (bits >> 61) & 3 == 0)
+        accepted = shift_worm(chain, coin, one_in_four)
     elif move == WORM_CHANGE:
         accepted = change_worm(chain, coin)
     elif move == WORM_REPLACE:

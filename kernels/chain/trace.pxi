@@ -26,6 +26,10 @@ cdef inline void add_event(Edit* edit, int64_t time, int operator, int determina
     edit.added_count += 1
 
 
+cdef inline bint is_removed(Edit* edit, int64_t time) noexcept nogil:
+    return (time == edit.removed[0]) | (time == edit.removed[1]) | (time == edit.removed[2]) | (time == edit.removed[3])
+
+
 cdef inline int assemble_wrapped(Trace* trace) noexcept nogil:
     """Write the proposed events, which straddle time 0, to `spare` in order. Returns their number."""
     cdef int late = 0, early, kept = trace.size - trace.replaced
@@ -99,7 +103,7 @@ cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
     cdef int block = block_before(trace, first), old_block = block
     cdef int position = first, replaced = 0, added = 0, count = 0
     cdef int dimensions = trace.blocks[block].dimension, old_dimensions = dimensions
-    cdef int64_t old_offset, new_offset, offset, last_offset = 0, time
+    cdef int64_t old_offset, new_offset, offset, last_offset = 0
     cdef double action = 0
     cdef scalar new_product = 1, old_product = 1
     cdef Event* event
@@ -123,11 +127,7 @@ cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
             old_product *= trace.elements[transition(trace, event.operator, old_block).offset]
             old_block = event.block
             old_dimensions |= trace.blocks[old_block].dimension
-            time = event.time
-            if (
-                (time == edit.removed[0]) | (time == edit.removed[1])
-                | (time == edit.removed[2]) | (time == edit.removed[3])
-            ):
+            if is_removed(edit, event.time):
                 continue
             if old_offset == new_offset:
                 return 0

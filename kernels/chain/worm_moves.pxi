@@ -13,31 +13,104 @@ cdef inline double entry_odds(Chain* chain, int worm_class) noexcept nogil:
     return chain.exit_odds * chain.entry_odds[worm_class] * chain.weights[worm_class] / chain.weights[0]
 
 
-cdef bint insert_worm(Chain* chain) noexcept nogil:
-    cdef int new_class = chain.entries[below(chain, chain.entry_count)], i
+# Some worms act only on short-lived states, such as a spin flip in an attractive model. Two things find those states.
+# Half of the starts pick a gap between operators, however short, and then a time in it. And a worm of up to two slots
+# may come with a hybridized pair that creates the state.
+
+cdef inline int64_t worm_start(Chain* chain) noexcept nogil:
+    cdef Trace* trace = &chain.trace
+    if trace.size == 0:
+        return random_time(chain)
+    cdef int gap = below(chain, 2 * trace.size)
+    if gap >= trace.size:
+        return random_time(chain)
+    cdef int64_t time = trace.events[gap].time
+    cdef int64_t length = (trace.events[gap + 1 if gap + 1 < trace.size else 0].time - time) & TIME_MASK
+    return (time + 1 + <int64_t>(uniform(chain) * (length - 1))) & TIME_MASK
+
+
+cdef double start_density(Trace* trace, Edit* edit, int kept) noexcept nogil:
+    """Of the edit's start among the `kept` events that it does not remove, relative to a uniform one."""
+    if kept == 0:
+        return 1
+    cdef int after = trace.first, before = trace.first
+    while after == trace.size or is_removed(edit, trace.events[after].time):
+        after = 0 if after == trace.size else after + 1
+    while True:
+        before = before - 1 if before else trace.size - 1
+        if not is_removed(edit, trace.events[before].time):
+            break
+    return 0.5 + 0.5 * PERIOD / (<double>kept * ((trace.events[after].time - trace.events[before].time) & TIME_MASK))
+
+
+cdef inline bint takes_pair(Chain* chain, WormClass* worm, bint wanted) noexcept nogil:
+    return wanted and worm.slot_count <= SLOTS - 2 and worm.legs[0] < 0 and chain.bath.coupled_count > 0
+
+
+cdef bint insert_worm(Chain* chain, bint with_pair) noexcept nogil:
+    cdef Bath* bath = &chain.bath
+    cdef int new_class = chain.entries[below(chain, chain.entry_count)], i, flavor, index = 0
     cdef WormClass* worm = chain.classes + new_class
+    cdef int count = worm.slot_count
     cdef Event members[SLOTS]
+    cdef Determinant* det = NULL
+    cdef scalar determinant_ratio = 1
+    cdef Line creator, annihilator
     cdef Edit edit
-    for i in range(worm.slot_count):
-        members[i].operator, members[i].determinant, members[i].slot = worm.operators[i], WORM, i
-    cdef double ratio = scatter_cluster(chain, &edit, members, worm.slot_count)
-    if ratio == 0:
+    for i in range(count):
+        members[i] = Event(0, worm.operators[i], 0, WORM, i)
+    if takes_pair(chain, worm, with_pair):
+        flavor = random_coupled_flavor(chain)
+        index = bath.determinant_of[flavor]
+        det = bath.determinants + index
+        members[count] = Event(0, flavor, 0, index, det.order)
+        members[count + 1] = Event(0, bath.flavors + random_flavor_in(chain, index), 0, index, det.order)
+        count += 2
+    cdef double ratio = scatter_cluster(chain, &edit, members, count, worm_start(chain))
+    if ratio == 0 or (det != NULL and not has_room(chain, det)):
         return False
     ratio *= try_edit(&chain.trace, &edit)
-    if ratio == 0 or not uniform(chain) < ratio * entry_odds(chain, new_class):
+    if ratio == 0:
+        return False
+    if det != NULL:
+        annihilator, creator = line_of(bath, members + count - 2), line_of(bath, members + count - 1)
+        determinant_ratio = try_insertion(bath, det, creator, annihilator)
+        ratio *= magnitude(determinant_ratio) * line_odds(bath, index, det.order + 1)
+    if not uniform(chain) * start_density(&chain.trace, &edit, chain.trace.size) < ratio * entry_odds(chain, new_class):
         return False
     confirm_worm(chain, &edit, new_class)
+    if det != NULL:
+        confirm_insertion(bath, det, creator, annihilator, determinant_ratio)
     return True
 
 
-cdef bint remove_worm(Chain* chain) noexcept nogil:
+cdef bint remove_worm(Chain* chain, bint with_pair) noexcept nogil:
+    cdef Bath* bath = &chain.bath
+    cdef WormClass* worm = chain.classes + chain.current
+    cdef int count = worm.slot_count, creator = 0, annihilator = 0, index
+    cdef int64_t times[SLOTS]
     cdef int order[SLOTS]
+    cdef Determinant* det = NULL
+    cdef double odds = entry_odds(chain, chain.current), ratio = 1
     cdef Edit edit
-    cdef double odds = gather_cluster(chain, &edit, chain.worm_times, chain.classes[chain.current].slot_count, order)
-    cdef double ratio = try_edit(&chain.trace, &edit)
-    if ratio == 0 or not uniform(chain) * odds * entry_odds(chain, chain.current) < ratio:
+    memcpy(times, chain.worm_times, sizeof(times))
+    if takes_pair(chain, worm, with_pair):
+        index = bath.determinant_of[random_coupled_flavor(chain)]
+        det = bath.determinants + index
+        if det.order == 0:
+            return False
+        annihilator, creator = below(chain, det.order), below(chain, det.order)
+        times[count], times[count + 1] = det.annihilators[annihilator].time, det.creators[creator].time
+        count += 2
+        odds *= line_odds(bath, index, det.order)
+        ratio = magnitude(removal_ratio(bath, det, creator, annihilator))
+    odds *= gather_cluster(chain, &edit, times, count, order)
+    ratio *= try_edit(&chain.trace, &edit)
+    if ratio == 0 or not uniform(chain) * odds < ratio * start_density(&chain.trace, &edit, chain.trace.size - count):
         return False
     confirm_worm(chain, &edit, 0)
+    if det != NULL:
+        confirm_removal(bath, &chain.trace, det, creator, annihilator)
     return True
 
 
