@@ -19,7 +19,7 @@ from .tails import Regression, fit_line, real_product
 
 TAIL_CHUNK = 2048  # points whose design matrix is held at once
 FITTED_POINTS = 4096  # of a K2 box; a larger one is thinned
-PART_SIZES = (4, 12)  # few, so that calls at different points share a part of the box
+PART_SIZES = (4, 8, 12)  # few, so that calls at different points share a part of the box
 
 
 class Separated(NamedTuple):

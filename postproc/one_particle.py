@@ -26,6 +26,12 @@ def adjoint(matrices: Array) -> Array:
     return np.asarray(matrices.conj().swapaxes(-1, -2))
 
 
+def _mirror(name: str) -> str:
+    """The function whose adjoint this one is at the opposite frequency."""
+    kind, _, leg = name.partition(" ")
+    return {"annihilator": f"{kind} creator", "creator": f"{kind} annihilator"}.get(leg, name)
+
+
 class OneParticle:
     def __init__(self, correlators: Correlators, tables: dict[str, Table]) -> None:
         self._correlators, self._tables = correlators, tables
@@ -224,12 +230,20 @@ class OneParticle:
         if name not in self._tabulated or self._tabulated[name].shape[2] < 2 * extent:
             # The measured range first, so that the tail is not fitted before it is needed.
             extent = self.measured if extent <= self.measured else 128 * (1 + extent // 128)
-            rows, columns = np.transpose(list(self._positions))
-            chunks = np.array_split(np.arange(-extent, extent), 1 + extent // 128)
-            values = np.concatenate([self.matrices(name, chunk)[..., rows, columns] for chunk in chunks], axis=1)
-            self._tabulated[name] = np.ascontiguousarray(values.transpose(2, 0, 1))
+            self._tabulated[name] = self._tabulate(name, extent)
         table = self._tabulated[name][self._positions[i, j]]
         return np.asarray(table.take(n + table.shape[1] // 2, axis=1))
+
+    def _tabulate(self, name: str, extent: int) -> Array:
+        """As [position of the element, sample, n + extent]. The negative frequencies follow from the positive ones."""
+        rows, columns = np.transpose(list(self._positions))
+        chunks = np.array_split(np.arange(extent), 1 + extent // 64)
+        halves = {
+            kind: np.concatenate([self._compute(kind, chunk)[..., rows, columns] for chunk in chunks], axis=1)
+            for kind in {name, _mirror(name)}
+        }
+        negative = halves[_mirror(name)][:, ::-1, [self._positions[j, i] for i, j in self._positions]].conj()
+        return np.ascontiguousarray(np.concatenate([negative, halves[name]], axis=1).transpose(2, 0, 1))
 
     @cached_property
     def _positions(self) -> dict[tuple[int, int], int]:
@@ -241,9 +255,7 @@ class OneParticle:
         negative = n < 0
         found = np.empty((self.rows, len(n), self.flavors, self.flavors), dtype=complex)
         found[:, ~negative] = self._compute(name, n[~negative])
-        kind, _, leg = name.partition(" ")
-        mirror = {"annihilator": f"{kind} creator", "creator": f"{kind} annihilator"}.get(leg, name)
-        found[:, negative] = adjoint(self._compute(mirror, -n[negative] - 1))
+        found[:, negative] = adjoint(self._compute(_mirror(name), -n[negative] - 1))
         return found
 
     def typical(self, name: str, n: Array) -> Array:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,12 @@ class _Placement(NamedTuple):
             positions.append((index - line[0]) * (1 if line[-1] >= line[0] else -1))
             inside &= (positions[-1] >= 0) & (positions[-1] < len(line))
         return inside, positions[0][inside], positions[1][inside]
+
+
+@cache
+def _axis_of_first_leg(notation: str, term: Term) -> int:
+    zeros = np.zeros(2, dtype=int)
+    return 0 if np.ptp(term.arguments(leg_indices(notation, np.arange(2), zeros, zeros))[0]) else 1
 
 
 class _Diagonal(NamedTuple):
@@ -76,7 +82,7 @@ class SeparatedPlane:
         return self._legs(self.n, self.n2[:1]), self._legs(self.n[:1], self.n2)
 
     def _place(self, term: Term) -> _Placement:
-        axis = 0 if np.ptp(term.arguments(self._legs(np.arange(2), np.array(0)))[0]) else 1
+        axis = _axis_of_first_leg(self.notation, term)
         n, m = term.arguments(self._edges[axis if term.transfer == self._own else 1 - axis])
         return _Placement(axis, term.arguments(self._edges[axis])[0], n - m)
 
@@ -171,11 +177,13 @@ class SeparatedPlane:
         ) -> Array:
             spread = np.zeros(len(inside), dtype=complex)
             spread[inside] = on_box
-            vectors = [(moment.conj() if term.conjugated else moment).ravel() for moment in (*moments, spread)]
+            # In the plane's own channel only one transfer of the box counts, and often none.
+            used = np.flatnonzero(spread) if term.transfer == self._own else slice(None)
+            vectors = [(moment.conj() if term.conjugated else moment).ravel() for moment in (*moments, spread[used])]
             sums = (
-                factor * (field.reshape(len(field), -1) @ vector)
+                factor * (field.reshape(len(field), len(vector)) @ vector)
                 for factor, k2 in parts
-                for field, vector in zip(k2[:4], vectors, strict=True)
+                for field, vector in zip((*k2[:3], k2.residual[:, used]), vectors, strict=True)
             )
             return term.finish(np.asarray(sum(sums)))
 

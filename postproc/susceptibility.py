@@ -20,11 +20,13 @@ EXPLICIT_RANGE = 512
 # Errors that fall off quickly with both frequencies are summed only this far past the measured box: those from the
 # dropped R, and from the noise of G times the kernels of the other two channels.
 NEAR_RANGE = 32
+ROUNDING = 1e-13  # elements of G that symmetry makes equal differ by less than this share
 
 
 class _Bubble(NamedTuple):
     values: Array  # G(nu) G(nu - w), as [sample, n]
-    total: Array  # its sum, with the tail for an infinite box
+    tail: float  # what an infinite box adds to its sum
+    total: Array  # its sum, with that tail
 
 
 def box_sum(vertex: Vertex, one: OneParticle, component: Component, m: int) -> Array:
@@ -40,6 +42,11 @@ def box_sum(vertex: Vertex, one: OneParticle, component: Component, m: int) -> A
     if m == 0:
         found -= one.element("green", i, j, n).sum(axis=1) * one.element("green", k, l, n).sum(axis=1) / one.beta
     return np.asarray(found)
+
+
+def _equal(first: Array, second: Array) -> bool:
+    """Up to rounding. A row of NaN, for unknown noise, differs from nothing."""
+    return not (abs(first - second) > ROUNDING * abs(first)).any()
 
 
 def _free_tail(beta: float, n: Array, m: int) -> float:
@@ -68,11 +75,11 @@ def asymptotic_sum(
     def bubble(first: Component, second: Component) -> int:
         """The position in `bubbles`. Those that symmetry makes equal share one, and so do the sums over them."""
         values = dense(pairing(one, "green", first, n, second, n - m), one.rows, len(n))
-        summed = values.sum(axis=1) + tail * (first[0] == first[1] and second[0] == second[1])
+        own_tail = tail * (first[0] == first[1] and second[0] == second[1])
         for position, known in enumerate(bubbles):
-            if known.total[0] == summed[0] and np.array_equal(known.values, values, equal_nan=True):
+            if known.tail == own_tail and _equal(known.values, values):
                 return position
-        bubbles.append(_Bubble(values, summed))
+        bubbles.append(_Bubble(values, own_tail, values.sum(axis=1) + own_tail))
         return len(bubbles) - 1
 
     found = np.zeros(one.rows, dtype=complex)

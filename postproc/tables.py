@@ -33,7 +33,7 @@ class Box:
         return np.arange(-self.fermionic, self.fermionic) if axis == "n" else np.arange(-self.bosonic, self.bosonic + 1)
 
     def shape(self, axes: str) -> tuple[int, ...]:
-        return tuple(len(self.indices(axis)) for axis in axes)
+        return tuple(2 * self.fermionic if axis == "n" else 2 * self.bosonic + 1 for axis in axes)
 
     def contains(self, axes: str, *indices: ArrayLike) -> Array:
         inside = np.array(True)
@@ -116,8 +116,8 @@ class Table:
             raise NotMeasuredError(f"{self.name} was measured only for {ranges}")
         shape = self.box.shape(self.axes)
         flat = np.zeros(grids[0].shape if grids else (), dtype=np.int64)
-        for axis, length, grid in zip(self.axes, shape, grids, strict=True):
-            flat = flat * length + (grid - self.box.indices(axis)[0])
+        for length, grid in zip(shape, grids, strict=True):
+            flat = flat * length + (grid + length // 2)
         rows, coefficients = self.expansion.terms(component)
         starts, points = rows.astype(np.int64)[:, None] * math.prod(shape), flat.ravel()
         binned = np.empty((len(self.norm), flat.size), dtype=complex)
