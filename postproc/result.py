@@ -92,12 +92,16 @@ class Result:
         return self.density_density(2 * index, 2 * index + 1)
 
     def density_matrix(self) -> Estimate:
-        """The impurity's reduced density matrix between Fock states, whose bit i is the occupation of flavor i."""
+        """The impurity's reduced density matrix between Fock states, whose bit i is the occupation of flavor i.
+
+        An entry that was not measured is NaN, and so is its error.
+        """
         self._static_table("density_matrix")
         table = self.samples.tables["density_matrix"]
-        value, error = np.zeros(table.expansion.known.shape, dtype=complex), np.zeros(table.expansion.known.shape)
+        known = table.expansion.known
+        value, error = np.where(known, 0j, complex(np.nan, np.nan)), np.where(known, 0.0, np.nan)
         for component in table.expansion.nonzero():
-            if (found := read(table, component)) is not None:
+            if known[component] and (found := read(table, component)) is not None:
                 value[component], error[component] = found[0], np.sqrt(variance(found))
         return Estimate(value, lambda: error)
 

@@ -14,6 +14,7 @@ from ctqmc.cli import main
 from ctqmc.job.lock import OutputLock
 from ctqmc.postproc import InputError, NotMeasuredError, Result, from_arrays, load, save, summary
 from ctqmc.postproc.channel import box_points
+from ctqmc.postproc.tables import Box, Expansion, Table
 
 UD = (0, 0, 1, 1)
 PLAIN = ("density", "green", "two_leg_ph", "two_leg_pp", "three_leg_ph", "three_leg_pp", "four_leg")
@@ -105,6 +106,17 @@ def test_static_quantities():
     assert result.density_density(1, 1).value == pytest.approx(0.5)
     assert result.density(0, spin="density").value == pytest.approx(1.0)
     np.testing.assert_allclose(result.density_matrix().value, np.diag([doubly, 0.5 - doubly, 0.5 - doubly, doubly]))
+
+
+def test_unknown_entries_of_the_density_matrix_are_not_zeros():
+    data = exact("atom")
+    known = np.ones((4, 4), dtype=bool)
+    known[1, 2] = known[2, 1] = False
+    expansion = Expansion.of_components(known, [(state, state) for state in range(4)])
+    table = Table("density_matrix", "", Box(), expansion, np.array([[0.1, 0.4, 0.3, 0.2]]), np.ones(1))
+    found = Result(replace(data, tables=data.tables | {"density_matrix": table})).density_matrix()
+    np.testing.assert_array_equal(found.value, np.where(known, np.diag(table.sums[0]), np.nan))
+    np.testing.assert_array_equal(found.error, np.where(known, 0.0, np.nan))
 
 
 def as_arrays(data):
