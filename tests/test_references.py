@@ -2,11 +2,13 @@
 
 import json
 
+import h5py
 import numpy as np
 import pytest
-from raw_tables import hubbard
+from raw_tables import case, hubbard
 
 import ctqmc
+import ctqmc.ed
 
 
 @pytest.mark.parametrize("name", ["atom", "hubbard", "two_orbital", "three_orbital", "off_diagonal", "complex"])
@@ -35,3 +37,30 @@ def test_scatter_over_seeds_matches_the_errors():
         scatter = np.var([estimate.value for estimate in found], axis=0, ddof=1)
         reported = np.mean([estimate.error**2 for estimate in found], axis=0)
         assert np.sqrt(np.mean(scatter / reported)) == pytest.approx(1, abs=0.25), name
+
+
+def test_a_bath_of_rank_one(external_data):
+    impurity = {"orbitals": 2, "mu": 0.0, "levels": [[0.0, -0.2], [-0.2, 0.1]]}
+    bath = {"energies": [0.27, -0.4], "hoppings": [[1.0, 1.0], [1.0, 1.0]]}
+    for rotate in (True, False):
+        result = ctqmc.run(case(5.0, impurity, {"u": 1.0, "j": 0.2}, bath, {}, rotate_basis=rotate), steps=1_000_000)
+        with h5py.File(external_data / "triqs_dimer_exact.h5") as file:
+            exact = file["G/up/data"][()] @ [1, 1j]
+        for a, b in np.ndindex(2, 2):
+            found = result.green((2 * a, 2 * b), np.arange(-50, 50))
+            assert (np.abs(found.value - exact[:, a, b]) < 4.5 * found.error).all()
+            assert found.error.max() < 0.03
+
+
+def test_a_d_shell_with_a_bath_on_one_orbital():
+    bath = {"energies": [0.1], "hoppings": [[0.0, 0.8, 0.0, 0.0, 0.0]]}
+    measure = {"two_leg": {"bosonic": 1}, "three_leg": {"fermionic": 1, "bosonic": 1}, "components": [[2, 2, 3, 3]]}
+    source = case(2.0, {"orbitals": 5, "mu": 3.0}, {"type": "slater", "u": 2.0, "j": 0.4}, bath, measure)
+    sampled, exact = ctqmc.run(source, steps=1_500_000), ctqmc.ed.run(source)
+    queries = [("green", (i, i), np.arange(4)) for i in (0, 2, 4)]
+    queries += [("k1", channel, (2, 2, 3, 3), np.arange(2)) for channel in ("ph", "pp", "ph_bar")]
+    queries += [("k2", channel, (2, 2, 3, 3), 0, np.arange(2)) for channel in ("ph", "pp", "ph_bar")]
+    for method, *arguments in queries:
+        found, expected = (getattr(result, method)(*arguments) for result in (sampled, exact))
+        assert (np.abs(found.value - expected.value) < 4.5 * found.error).all(), (method, arguments)
+        assert found.error.max() < 0.5 * np.abs(expected.value).max(), (method, arguments)

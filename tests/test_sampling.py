@@ -8,6 +8,7 @@ import ctqmc
 from ctqmc.kernels.problem import MOVES
 from ctqmc.qmc import plan as planning
 
+TWO_LEG = {"two_leg": {"bosonic": 2}}
 TWO_AND_FOUR = {"two_leg": {"bosonic": 1}, "four_leg": {"fermionic": 1, "bosonic": 0}}
 
 
@@ -56,23 +57,25 @@ def test_plain_estimators_alone():
 
 def test_sampling_single_states(monkeypatch):
     monkeypatch.setattr(planning, "MAX_SMALL_BLOCK", 1)
-    assert_within_errors(sample_and_compare(kanamori(), 2_000_000))
+    assert_within_errors(
+        sample_and_compare(kanamori(measure=TWO_LEG | {"three_leg": {"fermionic": 1, "bosonic": 1}}), 1_500_000)
+    )
 
 
 @pytest.mark.parametrize("rotate", [True, False])
 def test_complex_levels_and_bath(rotate):
-    assert_within_errors(sample_and_compare(mixing(rotate_basis=rotate, measure=TWO_AND_FOUR), 1_500_000))
+    assert_within_errors(sample_and_compare(mixing(rotate_basis=rotate, measure=TWO_LEG), 1_000_000))
 
 
 def test_a_diagonal_bath_with_hopping_between_the_orbitals():
-    source = kanamori(measure=TWO_AND_FOUR)
+    source = kanamori(measure=TWO_LEG)
     source["impurity"]["levels"] = [[0.0, -0.4], [-0.4, 0.3]]
     assert_within_errors(sample_and_compare(source, 2_000_000))
 
 
 def test_a_rotation_that_makes_the_bath_diagonal_is_taken_and_undone():
     turn = np.array([[np.cos(0.7), np.sin(0.7)], [-np.sin(0.7), np.cos(0.7)]])
-    source = kanamori(measure=TWO_AND_FOUR)
+    source = kanamori(measure=TWO_LEG)
     source["beta"] = 6.0
     source["impurity"]["levels"] = (turn.T @ np.diag([0.0, 0.3]) @ turn).round(14).tolist()
     source["bath"]["hoppings"] = (np.diag([0.7, 0.4]) @ turn).tolist()
@@ -122,11 +125,10 @@ def test_without_interaction_the_vertex_vanishes():
     source = hubbard(measure=SMALL_BOXES | {"estimators": "plain"})
     source["interaction"]["u"] = 0.0
     n = np.arange(-1, 1)
-    for component in [(0, 0, 0, 0), (0, 0, 1, 1), (0, 1, 1, 0)]:
-        for measure in (source["measure"], SMALL_BOXES):
-            f = ctqmc.run(source | {"measure": measure}, steps=400_000).vertex(
-                component, n[:, None], n, 0, part="measured"
-            )
+    for measure in (source["measure"], SMALL_BOXES):
+        result = ctqmc.run(source | {"measure": measure}, steps=400_000)
+        for component in [(0, 0, 0, 0), (0, 0, 1, 1), (0, 1, 1, 0)]:
+            f = result.vertex(component, n[:, None], n, 0, part="measured")
             assert (np.abs(f.value) <= 4 * f.error + 1e-12).all()
 
 

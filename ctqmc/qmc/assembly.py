@@ -65,11 +65,11 @@ class Assembly:
     def _sampled(self, name: str) -> Table:
         space, classes = self._plan.spaces[name], self._plan.class_ranges[name]
         weights = np.ones(len(classes)) if name == "green" else self._weights[classes]
-        scale = np.repeat([0, *(space.space.sign / self._plan.model.beta / weights)], np.diff([0, *space.starts]))
+        scale = np.repeat([0.0, *(space.space.sign / self._plan.model.beta / weights)], np.diff([0, *space.starts]))
         # Single precision is far finer than the noise of the two functions that fill the file.
         sums = np.empty(self._parts[name].shape, dtype=np.complex64 if len(space.axes) > 1 else complex)
         np.multiply(self._parts[name], scale, out=sums, casting="same_kind")
-        doubts = np.repeat([0, *self._doubts[classes]], np.diff([0, *space.starts]))
+        doubts = np.repeat([0.0, *self._doubts[classes]], np.diff([0, *space.starts]))
         if self._plan.integrates(name) and self._has_bath:
             doubts += _RARE_EVENTS * np.abs(scale) * self._thinning * _mostly_empty(sums) / abs(self._norm.sum())
         _add_doubts(sums, self._norm, doubts)
@@ -141,7 +141,7 @@ class Assembly:
         known = np.zeros((flavors,) * 4, dtype=bool)
         known[tuple(components.T)] = True
         expansion = Expansion(known, np.ravel_multi_index(tuple(components.T), known.shape), rows, coefficients)
-        sums = self._parts["segments"].reshape(len(self.trace), -1, 2 * box.bosonic + 1).copy()
+        sums: Array = self._parts["segments"].reshape(len(self.trace), -1, 2 * box.bosonic + 1).copy()
         # The chain counts electrons, and the two-leg function holes.
         numbers = [self.expectation(self._plan.fock.operator("d+ d", (i, i))).real for i in range(flavors)]
         for i, j in np.ndindex(flavors, flavors):
