@@ -86,8 +86,9 @@ def _dmft(dmft: Records) -> str:
     state = "converged" if dmft.get("converged") else "has NOT converged"
     text = f"DMFT {state} after {_counted(count, 'iteration')}"
     if count:
-        text += f": mu = {history['mu'][-1]:.6g}, last change of Sigma {history['residual'][-1]:.1e}"
-        text += f", its noise {history['noise'][-1]:.1e}" if history["noise"][-1] else ""
+        text += f": mu = {dmft['mu']:.6g}, last change of Sigma {history['residual'][-1]:.1e}"
+        if dmft["noise"]:
+            text += f"\n  Errors hold at the final bath. The Sigma that made it has a noise of {dmft['noise']:.1e}"
     return text
 
 

@@ -236,3 +236,23 @@ def test_a_stored_loop_goes_on_bit_for_bit(tmp_path, done):
         write_records(file, loop.records())
         resumed = DmftLoop(found, read_records(file))
     np.testing.assert_equal(iterate(resumed, 0.002)[0].records(), iterate(loop, 0.002)[0].records())
+
+
+class SlowlyConverging(Perturbative):
+    """Returns most of the error of its input, as a correlated metal does."""
+
+    def __init__(self, loop, target, noise, random):
+        super().__init__(loop.model(), noise, random)
+        offset = loop.records()["next"]["sigma"][0, 0, 0] - target
+        self.dynamic[0] = target + 0.7 * offset + noise * complex(*random.normal(size=2)) / np.sqrt(2) - self.static
+
+
+def test_a_slow_drift_within_the_noise_is_followed_to_its_end():
+    target = iterate(DmftLoop(bethe()))[0].records()["sigma"][0, 0, 0] - 0.3j
+    deviations = []
+    for seed in range(20):
+        loop, random = DmftLoop(bethe()), np.random.default_rng(seed)
+        while not loop.finished:
+            loop.update(SlowlyConverging(loop, target, 0.01 / np.sqrt(loop.effort), random))
+        deviations.append(loop.records()["sigma"][0, 0, 0] - target)
+    assert abs(np.mean(deviations)) < 0.005

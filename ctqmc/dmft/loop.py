@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,13 +24,13 @@ EXACT_ITERATIONS, NOISY_ITERATIONS = 100, 30
 # Without a tolerance from the case, noise above this share of the energy scale proves nothing.
 NOISE_LIMIT = 0.01
 # A residual holds the noise of the output and that of the input, and is itself a noisy number.
-NOISE_FACTOR = 2.0
-QUIET_ITERATIONS = 3
+QUIET_FACTOR, DRIFT_FACTOR = 2.5, 1.3
+SETTLED_ITERATIONS = 4
 # Noise in the self-energy reaches the next densities through the bath only, and so with about this share.
 BATH_SHARE = 0.1
 # Densities count as equal within this, however small their error: sums over frequencies have errors of their own.
 DENSITY_FLOOR = 2e-5
-DEFAULT_EFFORT, MAX_EFFORT = 4.0, 64.0
+DEFAULT_EFFORT, MAX_EFFORT = 2.0, 64.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +55,18 @@ class Iteration:
     bath_misfit: float  # the largest difference between the bath asked for and the one solved
 
     @property
+    def is_quiet(self) -> bool:
+        """Whether the residual could be noise."""
+        return bool(self.noise > 0 and self.residual <= QUIET_FACTOR * self.noise)
+
+    @property
     def density_mismatch(self) -> float:
         """The density residual in units of its noise."""
         return float(np.sqrt(np.mean(self.density_residual**2)) / self.density_noise)
+
+
+def _mean(iterations: list[Iteration], values: list[Array]) -> Array:
+    return np.asarray(np.average(values, axis=0, weights=[past.effort for past in iterations]))
 
 
 class DmftLoop:
@@ -74,10 +82,11 @@ class DmftLoop:
         self._scale = case.lattice.bandwidth + float(np.abs(case.interaction).max()) + np.pi / case.beta
         self.iterations: list[Iteration] = []
         if records is None:
-            self._sigma, self.mu = self._embedding.first_guess()
+            self._sigma, self._mu = self._embedding.first_guess()
+            self._best_sigma, self.mu = self._sigma, self._mu
         else:
             self._restore(records)
-        self._model = self._embedding.impurity(self._sigma, self.mu)
+        self._model = self._embedding.impurity(self._sigma, self._mu)
 
     def model(self) -> Model:
         """The impurity to solve next."""
@@ -85,7 +94,7 @@ class DmftLoop:
 
     def final_model(self) -> Model:
         """The best estimate of the self-consistent impurity. Within the noise it rests on several iterations."""
-        return self._model
+        return self._embedding.impurity(self._best_sigma, self.mu)
 
     @property
     def _noisy(self) -> bool:
@@ -98,21 +107,31 @@ class DmftLoop:
         last, tolerance = self.iterations[-1], self._case.dmft.tolerance
         if not self._noisy:
             return max(last.residual, last.step) <= (tolerance or EXACT_TOLERANCE)
-        quiet = list(takewhile(self._is_quiet, reversed(self.iterations)))
-        if len(quiet) < QUIET_ITERATIONS:
+        if len(settled := self._settled) < SETTLED_ITERATIONS:
             return False
-        # The final bath is the weighted mean of the iterations that mixing remembers.
-        averaged = quiet[: self._case.dmft.history + 1]
-        return bool(
-            sum(max(past.noise, EXACT_TOLERANCE) ** -2 for past in averaged) ** -0.5
-            <= max(self._noise_limit, EXACT_TOLERANCE)
-        )
+        # A drift hides in the noise of each iteration, but not in that of their mean.
+        drift = self._norm(last)(_mean(settled, [past.sigma - past.sigma_in for past in settled]))
+        mismatch = _mean(settled, [past.density_residual / past.density_noise for past in settled])
+        slack = max(1.0, (tolerance or 0) / (DRIFT_FACTOR * self.noise))
+        steady = max(drift / self.noise, np.sqrt(np.mean(mismatch**2))) <= DRIFT_FACTOR * slack
+        return bool(steady and self.noise <= max(self._noise_limit, EXACT_TOLERANCE))
 
-    def _is_quiet(self, iteration: Iteration) -> bool:
-        """Whether what still changes could be noise."""
-        noise = max(iteration.noise, EXACT_TOLERANCE)
-        factor = max(NOISE_FACTOR, (self._case.dmft.tolerance or 0) / noise)
-        return max(iteration.residual / noise, iteration.step / noise, iteration.density_mismatch) <= factor
+    @property
+    def _settled(self) -> list[Iteration]:
+        """The later half of the iterations since the residual reached the noise. The earlier half ends the approach."""
+        first = next((index for index, past in enumerate(self.iterations) if past.is_quiet), len(self.iterations))
+        return self.iterations[(first + len(self.iterations)) // 2 :]
+
+    @property
+    def noise(self) -> float:
+        """That of the self-energy which makes the final bath."""
+        averaged = self._settled or self.iterations[-1:]
+        if not averaged or not self._noisy:
+            return 0.0
+        return float(sum(max(past.noise, EXACT_TOLERANCE) ** -2 for past in averaged) ** -0.5)
+
+    def _norm(self, iteration: Iteration) -> Norm:
+        return Norm(self._frequencies.nu, iteration.green, self._scale)
 
     @property
     def _noise_limit(self) -> float:
@@ -140,17 +159,24 @@ class DmftLoop:
     def update(self, result: Result, solved: Model | None = None) -> str:
         """Take the solution of `model()`, or of `solved` if that stood in for it. Returns a line for the log."""
         latest = self._iteration(result, solved)
-        norm = Norm(self._frequencies.nu, latest.green, self._scale)
+        norm = self._norm(latest)
         following = self._mixed(latest, norm)
         self.iterations.append(replace(latest, step=norm(following - self._sigma)))
-        if self._case.filling is not None:
-            guess = self.mu + np.trace(following[0] - self._sigma[0]).real / self._case.flavors
-            # A search far below the noise would only cost more k sums.
-            tolerance = 0.1 * latest.density_noise if latest.noise else 0.0
-            self.mu = self._embedding.chemical_potential(following, guess, tolerance)
-        self._sigma = following
-        self._model = self._embedding.impurity(following, self.mu)
+        self._sigma, self._mu = following, self._chemical_potential(following)
+        self._model = self._embedding.impurity(self._sigma, self._mu)
+        self._best_sigma, self.mu = self._sigma, self._mu
+        if len(settled := self._settled) > 1:
+            self._best_sigma = self._embedding.pattern.project(_mean(settled, [past.sigma for past in settled]))
+            self.mu = self._chemical_potential(self._best_sigma)
         return self._log_line()
+
+    def _chemical_potential(self, sigma: Array) -> float:
+        if self._case.filling is None:
+            return self._mu
+        latest = self.iterations[-1]
+        guess = self._mu + np.trace(sigma[0] - self._sigma[0]).real / self._case.flavors
+        # A search far below the noise would only cost more k sums.
+        return self._embedding.chemical_potential(sigma, guess, 0.1 * latest.density_noise if latest.noise else 0.0)
 
     def _iteration(self, result: Result, solved: Model | None) -> Iteration:
         pattern, indices = self._embedding.pattern, self._frequencies.indices
@@ -174,7 +200,7 @@ class DmftLoop:
         norm = Norm(self._frequencies.nu, green, self._scale)
         hybridization = self._model.bath.delta_iw(indices)
         return Iteration(
-            mu=self.mu,
+            mu=self._mu,
             sigma_in=self._sigma,
             hybridization=hybridization,
             sigma=sigma,
@@ -194,7 +220,8 @@ class DmftLoop:
 
     def _mixed(self, latest: Iteration, norm: Norm) -> Array:
         options = self._case.dmft
-        history = [*self.iterations, latest][-options.history - 1 :]
+        # Within the noise Anderson's method would average, and so lag behind a slow drift. Plain steps do not.
+        history = [latest] if latest.is_quiet else [*self.iterations, latest][-options.history - 1 :]
         proposals = np.array([past.sigma_in + options.mixing * (past.sigma - past.sigma_in) for past in history])
         # The densities show a slow drift long after it has sunk into the noise of Sigma. Each counts by its precision.
         weight = latest.noise / latest.density_noise
@@ -229,7 +256,9 @@ class DmftLoop:
         return {
             "converged": int(self.converged),
             "mu": self.mu,
-            "sigma": self._sigma,
+            "sigma": self._best_sigma,
+            "noise": self.noise,
+            "next": {"mu": self._mu, "sigma": self._sigma},
             "frequencies": self._frequencies.indices,
             "lattice": self._lattice.records(),
             "iterations": {
@@ -244,7 +273,8 @@ class DmftLoop:
                 f"{self._case.path or 'case'}: the stored DMFT loop has another box for G. "
                 "Restore [measure], or start afresh"
             )
-        self._sigma, self.mu = records["sigma"], float(records["mu"])
+        self._best_sigma, self.mu = records["sigma"], float(records["mu"])
+        self._sigma, self._mu = records["next"]["sigma"], float(records["next"]["mu"])
         stored = records["iterations"]
         self.iterations = [
             Iteration(**{name: values[row] for name, values in stored.items()}) for row in range(len(stored["mu"]))
