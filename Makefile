@@ -17,10 +17,10 @@ WITH_DEV := PATH="$(DEV)/bin:$$PATH"
 demo: .venv-demo/installed
 	mkdir -p demo
 	"$(DEMO)/bin/ctqmc" run examples/cubic_hubbard.toml -n 2 --time 100s -o demo/cubic_hubbard.h5 --overwrite
-	"$(DEMO)/bin/ctqmc" plot demo/cubic_hubbard.h5 -o demo --overwrite
+	"$(DEMO)/bin/ctqmc" plot demo/cubic_hubbard.h5 -m 15 -o demo --overwrite
 
 test: .venv-test/installed test-mpi
-	$(WITH_DEV) pytest -n 2
+	$(WITH_DEV) pytest -n 2 --dist worksteal --durations=15
 
 lint: .venv-test/installed
 	$(WITH_DEV) ruff check .
