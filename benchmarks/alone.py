@@ -66,12 +66,12 @@ def startup(effort: Effort, case: str) -> Iterator[Line]:
 
 
 def postprocessing(effort: Effort, case: str) -> Iterator[Line]:
-    """Each timing starts from a fresh Result, so it pays for the self-energy and the kernel functions too."""
+    """A timing starts from a fresh Result unless noted, so it pays for the self-energy and the kernel functions too."""
     correlators = Solver(load(case, **_VERTEX_BOXES)).run(1, effort.seconds(4.0), bins=32)[0].correlators
     n = np.arange(-800, 800)
 
-    def vertex(result: Result) -> object:
-        return result.vertex(UP_DOWN, n[:, None], n, 15).value
+    def vertex(result: Result, m: int = 15) -> object:
+        return result.vertex(UP_DOWN, n[:, None], n, m).value
 
     def chi(result: Result) -> object:
         return result.susceptibility((0, 0, 0, 0), np.arange(64), method="asymptotic", box=1600, spin="magnetic").error
@@ -80,6 +80,10 @@ def postprocessing(effort: Effort, case: str) -> Iterator[Line]:
         return mean([_cpu_seconds(partial(task, Result(correlators))) for _ in range(effort.seeds(3))])
 
     yield Line("CPU seconds for a 1600 x 1600 slice of F", case, timed(vertex), note="without errors")
+    used = Result(correlators)
+    vertex(used)
+    further = [_cpu_seconds(partial(vertex, used, m)) for m in range(effort.seeds(5))]
+    yield Line("CPU seconds for each further slice", case, mean(further), note="other m; the kernels are known by then")
     if case == "B":
         yield Line("CPU seconds for chi_m(w), 64 frequencies, box of 1600", case, timed(chi), note="with errors")
 
