@@ -10,7 +10,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 comma := ,
-WITH_DEV := PATH="$(DEV)/bin:$$PATH"
+WITH_DEV := OMP_NUM_THREADS=1 PATH="$(DEV)/bin:$$PATH"
 
 .PHONY: demo test lint bench figures clean
 

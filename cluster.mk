@@ -1,7 +1,7 @@
 # Tests under each MPI library and under SLURM. .ci/install-cluster installs Open MPI and SLURM.
 .PHONY: test-mpi test-openmpi test-slurm
 
-PYTEST = "$(DEV)/bin/python" -m pytest -q -p no:cacheprovider
+PYTEST = env OMP_NUM_THREADS=1 "$(DEV)/bin/python" -m pytest -q -p no:cacheprovider
 # PyPI's MPICH has an environment of its own, since that of the tests uses the machine's MPI if there is one.
 MPICH = $(CURDIR)/.venv-mpich
 WITH_MPICH = PATH="$(MPICH)/bin:$(DEV)/bin:$$PATH" MPI4PY_LIBMPI="$(MPICH)/lib/libmpi.so.12" CTQMC_TEST_MPI=MPICH \

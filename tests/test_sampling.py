@@ -33,7 +33,7 @@ def test_a_dominant_move_keeps_detailed_balance_with_mixed_flavors(move):
     impurity = {"orbitals": 1, "mu": 0.7, "levels": [[0.1, "0.2+0.3j"], ["0.2-0.3j", -0.2]]}
     bath = {"energies": [0.3, -0.4, 0.1], "hoppings": [[0.6, "0.2j"], [0.3, 0.5], [0.0, 0.4]]}
     source = case(3.0, impurity, {"u": 2.0}, bath, TWO_AND_FOUR, rotate_basis=False, moves={move: 25})
-    assert_within_errors(sample_and_compare(source, 1_500_000))
+    assert_within_errors(sample_and_compare(source, 4_000_000))
 
 
 @pytest.mark.parametrize("only", ["pair", "any_pair"])

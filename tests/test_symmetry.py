@@ -79,7 +79,7 @@ def test_every_relation_that_is_used_holds_exactly(source):
     ("source", "space", "counts"),
     [
         (hubbard() | {"impurity": {"orbitals": 1, "mu": 0.8}}, "four_leg", [1, 6]),
-        (kanamori(measure={"two_leg": {"bosonic": 2}}), "two_leg_ph", [8, 48]),
+        (kanamori(measure={"two_leg": {"bosonic": 2}}), "two_leg_ph", [10, 48]),
     ],
 )
 def test_symmetry_off_samples_every_component_and_gives_the_same_answers(source, space, counts):

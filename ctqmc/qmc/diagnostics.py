@@ -14,6 +14,8 @@ from .tuning import Tuner
 
 MIN_BINS = 8
 _VISITS_PER_ENTRY = 30
+# The lengths of the stays in a class are skewed, and it takes about this many for their mean to be Gaussian.
+_TRUSTED_STAYS = 100
 
 
 def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: Array) -> Records:
@@ -84,12 +86,17 @@ def _warnings(plan: Plan, tuner: Tuner, visits: Array) -> list[str]:
     found = []
     if tuner.steps < tuner.warmup_steps:
         found.append("the warm-up was cut short by the time limit, so the result may be biased: run afresh, for longer")
-    if len(rare := np.flatnonzero(_seldom_visited(visits))):
-        names = ", ".join(dict.fromkeys(plan.classes[index - 1][0].space.name for index in rare))
-        found.append(
-            f"{len(rare)} worm classes (of {names}) were visited in fewer than half of the bins. Their errors include "
-            "a rough bound on what was missed: sample for longer if they matter"
-        )
+    rare = _seldom_visited(visits)
+    scatter = visits - np.outer(visits.sum(axis=1), visits.sum(axis=0)) / visits.sum()
+    skewed = ~rare & (_TRUSTED_STAYS * (scatter**2).sum(axis=0) > visits.sum(axis=0) ** 2)
+    skewed[0] = False
+    for selected, problem in (
+        (rare, "were visited in fewer than half of the bins. Their errors include a rough bound on what was missed"),
+        (skewed, f"had fewer than {_TRUSTED_STAYS} independent visits, so their errors may be too small"),
+    ):
+        if spaces := [plan.classes[index - 1][0].space.name for index in np.flatnonzero(selected)]:
+            names = ", ".join(dict.fromkeys(spaces))
+            found.append(f"{len(spaces)} worm classes (of {names}) {problem}: sample for longer if they matter")
     return found
 
 

@@ -67,11 +67,11 @@ def move_menus(plan: Plan, factors: dict[str, float]) -> Array:
     problem = plan.problem
     frequencies = {move: np.array(pair, dtype=float) for move, pair in _MOVE_FREQUENCIES.items()}
     # A swap follows the path from every block, and both global moves recompute all.
-    frequencies["swap"] = np.full(2, min(1.0, 60 * step_cost(plan) / len(problem.local.dimensions)) / 2)
+    frequencies["swap"] = np.full(2, min(1.0, 60 * step_cost(plan) / len(problem.local.dimensions)) * 0.7)
     frequencies["rotate"] = np.full(2, 0.5 if problem.samples_states else 0.05)
     if problem.hybridization.determinant_of.max() < 0:
         frequencies |= dict.fromkeys(_NEED_A_BATH, np.zeros(2))
-        frequencies["swap"] *= 10
+        frequencies["swap"] *= 20
     if problem.hybridization.determinant_of.max() == 0:
         frequencies["relabel"] *= 0
     if not plan.has_two_particle_spaces:

@@ -22,7 +22,7 @@ cdef inline void step(Chain* chain) noexcept nogil:
     elif move == WORM_REPLACE:
         accepted = replace_worm_leg(chain)
     elif move == SWAP:
-        accepted = swap_flavors(chain)
+        accepted = toggle_worm_on_new_path(chain) if coin and chain.entry_count else swap_flavors(chain)
     else:
         accepted = rotate_times(chain)
     chain.tries[2 * (inside * <int>MOVE_COUNT + <int>move) + accepted] += 1

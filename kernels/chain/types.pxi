@@ -206,6 +206,7 @@ ctypedef struct Chain:
     int entry_count
     double* entry_odds  # [class]: one over its part of the entries
     double exit_odds  # of trying to remove a worm, over those of trying to insert one
+    double swap_odds  # likewise, of the swaps inside and outside worm spaces
     int32_t* swaps
     int swap_count
     double* actions  # [block], scratch of the swap

@@ -174,6 +174,7 @@ cdef class Walker:
         for inside in range(2):
             self.menus[inside] = np.repeat(np.arange(<int>MOVE_COUNT), counts[inside])
         self.chain.exit_odds = counts[1][<int>WORM_TOGGLE] / <double>max(counts[0][<int>WORM_TOGGLE], 1)
+        self.chain.swap_odds = counts[1][<int>SWAP] / <double>max(counts[0][<int>SWAP], 1)
 
     def set_entries(self, entries):
         self.entries = np.array(entries, dtype=np.int32)
