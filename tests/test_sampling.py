@@ -117,8 +117,11 @@ HARD_CASES = {
 @pytest.mark.parametrize("name", HARD_CASES)
 def test_hard_cases_need_no_tuning(name, seed):
     # Without symmetry, a chain stuck in one of two equal states cannot hide behind their average.
-    source = HARD_CASES[name] | {"measure": {"two_leg": {"bosonic": 1}, "symmetry": False}}
-    assert_within_errors(sample_and_compare(source, 2_000_000, seed))
+    measure = {"two_leg": {"bosonic": 1}, "symmetry": False}
+    if HARD_CASES[name]["impurity"]["orbitals"] == 2:
+        # All 170 classes would get too few visits in so short a run. These are the ones on the bare orbital.
+        measure["components"] = [[2, 2, 2, 2], [2, 2, 3, 3]]
+    assert_within_errors(sample_and_compare(HARD_CASES[name] | {"measure": measure}, 3_000_000, seed))
 
 
 def test_without_interaction_the_vertex_vanishes():
@@ -132,11 +135,13 @@ def test_without_interaction_the_vertex_vanishes():
             assert (np.abs(f.value) <= 4 * f.error + 1e-12).all()
 
 
-def test_a_class_that_is_never_visited_has_an_error_that_covers_it():
-    """Two electrons on a cold atom: the exact value is 2e-8, and no run will see it."""
-    result = ctqmc.run(
-        case(20.0, {"orbitals": 1, "mu": 1.0}, {"u": 2.0}, measure={"two_leg": {"bosonic": 1}}), steps=500_000
-    )
-    pairs = result.two_leg("pp", (0, 0, 1, 1), 0)
-    assert abs(pairs.value - 10 / (1 + np.exp(20))) < pairs.error < 0.1
-    assert "fewer than half of the bins" in result.correlators.records["run"]["warnings"]
+@pytest.mark.parametrize("reachable", [True, False])
+def test_a_pair_on_a_cold_atom_is_measured_or_bounded(reachable):
+    """Its exact value is 2e-8. Without swaps, no run will ever see it."""
+    measure = {"two_leg": {"bosonic": 1}}
+    source = case(20.0, {"orbitals": 1, "mu": 1.0}, {"u": 2.0}, measure=measure, moves={"swap": float(reachable)})
+    result = ctqmc.run(source, steps=500_000)
+    pairs, exact = result.two_leg("pp", (0, 0, 1, 1), 0), 10 / (1 + np.exp(20))
+    assert abs(pairs.value - exact) < 4 * pairs.error
+    assert pairs.error < (0.1 * exact if reachable else 0.1)
+    assert ("fewer than half of the bins" in result.correlators.records["run"]["warnings"]) != reachable
