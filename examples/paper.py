@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from PIL import Image
 
 import ctqmc
 from ctqmc.case import parse_duration
@@ -63,11 +64,11 @@ def grid(rows, columns, title, height=2.9):
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def heat_map(axes, values, title, like=None):
+def heat_map(axes, values, title, like=None, unsaturated=0.975):
     """Colours centre on the background of `like`; its strongest lines may saturate."""
     like = np.real(values if like is None else like)
     centre = np.median(like)
-    span = np.quantile(np.abs(like - centre), 0.985) or np.abs(like - centre).max()
+    span = np.quantile(np.abs(like - centre), unsaturated) or np.abs(like - centre).max()
     extent = (N[0] - 0.5, N[-1] + 0.5) * 2
     image = axes.imshow(
         np.real(values).T, origin="lower", extent=extent, cmap="RdBu_r", vmin=centre - span, vmax=centre + span
@@ -138,7 +139,8 @@ def rest_figure(title, result, exact=None, transfers=(0, 5, 15)):
     cut = np.arange(-10, 25)
     for row, (spin, letter) in zip(panels, SPINS.items(), strict=True):
         for axes, m, colour in zip(row, transfers, ("C0", "C1", "C2"), strict=False):
-            heat_map(axes, plane(result, FIRST_ORBITAL, m, spin=spin, part="rest").value, f"$R_{letter}$, $m = {m}$")
+            rest = plane(result, FIRST_ORBITAL, m, spin=spin, part="rest").value
+            heat_map(axes, rest, f"$R_{letter}$, $m = {m}$", unsaturated=0.998)
             if m:
                 found = result.vertex(FIRST_ORBITAL, cut, 0, m, spin=spin, part="rest")
                 row[3].errorbar(cut, found.value.real, found.error, fmt=f"{colour}.", label=f"$m = {m}$")
@@ -170,8 +172,8 @@ def susceptibility_figure(title, result, orbitals, exact=None):
             values = exact.susceptibility(orbitals, m, spin=spin).value.real
             below.plot(m, values - direct.value.real, "kx", ms=4, label="exact")
             axes.plot(m, values, "kx", ms=4, label="exact")
-        axes.set(ylabel=rf"$\chi_{letter}(i\omega_m)$")
-        below.set(xlabel="$m$", ylabel="difference from direct")
+        axes.set(xticks=m[::2], ylabel=rf"$\chi_{letter}(i\omega_m)$")
+        below.set(xticks=m[::2], xlabel="$m$", ylabel="difference from direct")
     top[1].legend()
     return figure
 
@@ -198,7 +200,9 @@ def main():
         "srvo3_susceptibility": susceptibility_figure("SrVO$_3$, orbitals 1122, in 1/eV", srvo3, TWO_ORBITALS),
     }
     for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=80)
+        path = folder / f"{name}.png"
+        figure.savefig(path, dpi=80)
+        Image.open(path).convert("RGB").quantize(96).save(path, optimize=True)  # a quarter of the size
     costs = {name: result.correlators.records.get("run", {}).get("cpu_seconds") for name, result in results.items()}
     print("CPU seconds of sampling:", json.dumps({name: round(cost) for name, cost in costs.items() if cost}))
 
