@@ -26,8 +26,8 @@ _DEFAULT, _COMBINED, _AMPUTATED = "default", "paper's combined", "amputated"
 
 
 def routes(effort: Effort, case: str) -> Iterator[Line]:
-    """Each route has runs of its own that measure only what it needs."""
-    shared = {"four_leg": box(HALF_WIDTH, TRANSFER), "components": [UP_DOWN]}
+    """Each route has runs of its own that measure only the functions it needs, in all their components."""
+    shared = {"four_leg": box(HALF_WIDTH, TRANSFER)}
     # These hold every transfer that the slice reaches in the two crossed channels.
     reach = 2 * HALF_WIDTH + TRANSFER
     kernels = {"two_leg": {"bosonic": reach}, "three_leg": box(HALF_WIDTH + TRANSFER, reach)}
