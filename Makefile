@@ -16,7 +16,7 @@ WITH_DEV := OMP_NUM_THREADS=1 PATH="$(DEV)/bin:$$PATH"
 
 demo: .venv-demo/installed
 	mkdir -p demo
-	"$(DEMO)/bin/ctqmc" run examples/cubic_hubbard.toml -n 2 --time 100s -o demo/cubic_hubbard.h5 --overwrite
+	"$(DEMO)/bin/ctqmc" run examples/cubic_hubbard.toml -n 2 --time 80s -o demo/cubic_hubbard.h5 --overwrite
 	"$(DEMO)/bin/ctqmc" plot demo/cubic_hubbard.h5 -m 15 -o demo --overwrite
 
 test: .venv-test/installed test-mpi
