@@ -22,5 +22,5 @@ test-slurm: .venv-test/installed .venv-mpich/installed
 
 .venv-mpich/installed:
 	$(PYTHON) -m venv .venv-mpich
-	.venv-mpich/bin/pip install --quiet mpich
+	.venv-mpich/bin/pip install --quiet "mpich>=4.3.1,<5"
 	touch $@
