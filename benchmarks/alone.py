@@ -92,7 +92,7 @@ def ranks(effort: Effort, case: str) -> Iterator[Line]:
     """Whole runs of `ctqmc run` for the same wall time, start-up and tuning included."""
     if effort.cores < 2:
         return
-    seconds = effort.seconds(5.0)
+    seconds = effort.seconds(20.0)
     gains = []
     with tempfile.TemporaryDirectory(prefix="ctqmc-bench-") as folder:
         for seed in range(effort.seeds(3)):
