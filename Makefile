@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment. It uses the machine's MPI if there is one, and PyPI's mpich if not.
 PYTHON ?= python3
 MPI ?= $(if $(shell command -v mpiexec),,mpich)
-SOURCES := pyproject.toml setup.py $(wildcard kernels/*.pyx kernels/chain/*.pxi)
+SOURCES := pyproject.toml setup.py $(wildcard kernels/*.pyx kernels/chain/*)
 DEMO := $(CURDIR)/.venv-demo
 DEV := $(CURDIR)/.venv-test
 # Two ranks also as root, or on a single core, under Open MPI.

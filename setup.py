@@ -28,8 +28,8 @@ def extensions() -> list[Extension]:
         Extension(
             f"ctqmc.kernels.{source.stem}",
             [str(source)],
-            depends=sorted(map(str, Path("kernels").rglob("*.pxi"))),
-            include_dirs=[np.get_include()],
+            depends=sorted(map(str, Path("kernels/chain").iterdir())),
+            include_dirs=[np.get_include(), "kernels/chain"],
             extra_compile_args=FLAGS + native,
         )
         for source in sorted(Path("kernels").glob("*.pyx"))

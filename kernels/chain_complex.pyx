@@ -6,6 +6,9 @@ from scipy.linalg.cython_blas cimport zgemm, zgemv
 ctypedef double complex scalar
 SCALAR = "complex128"
 
+cdef enum:
+    GEMV_WORTHWHILE = 64  # multiplications
+
 
 cdef inline double magnitude(scalar x) noexcept nogil:
     return sqrt(x.real * x.real + x.imag * x.imag)
@@ -13,6 +16,10 @@ cdef inline double magnitude(scalar x) noexcept nogil:
 
 cdef inline double rough_magnitude(scalar x) noexcept nogil:
     return fabs(x.real) + fabs(x.imag)
+
+
+cdef inline scalar phase_of(scalar x) noexcept nogil:
+    return x * (1 / magnitude(x))
 
 
 cdef inline double real_part(scalar x) noexcept nogil:
@@ -29,10 +36,13 @@ cdef inline void add_outer_products(int m, int n, int count, scalar* a, scalar* 
     zgemm("N", "T", &m, &n, &count, &one, a, &m, b, &n, &one, sums, &m)
 
 
-cdef inline void gemv(char* transpose, int m, int n, scalar* a, scalar* x, scalar* y) noexcept nogil:
+cdef inline void gemv(scalar* matrix, int rows, int inner, bint transposed, scalar* x, scalar* y) noexcept nogil:
     cdef scalar one = 1, zero = 0
     cdef int stride = 1
-    zgemv(transpose, &m, &n, &one, a, &m, x, &stride, &zero, y, &stride)
+    if transposed:
+        zgemv("N", &rows, &inner, &one, matrix, &rows, x, &stride, &zero, y, &stride)
+    else:
+        zgemv("T", &inner, &rows, &one, matrix, &inner, x, &stride, &zero, y, &stride)
 
 
 include "chain/walker.pxi"

@@ -1,10 +1,13 @@
 """The chain for real Hamiltonians."""
 
-from libc.math cimport fabs
-from scipy.linalg.cython_blas cimport dgemm, dgemv
+from libc.math cimport copysign, fabs
+from scipy.linalg.cython_blas cimport dgemm
 
 ctypedef double scalar
 SCALAR = "float64"
+
+cdef enum:
+    GEMV_WORTHWHILE = 17  # multiplications
 
 
 cdef inline double magnitude(scalar x) noexcept nogil:
@@ -13,6 +16,10 @@ cdef inline double magnitude(scalar x) noexcept nogil:
 
 cdef inline double rough_magnitude(scalar x) noexcept nogil:
     return fabs(x)
+
+
+cdef inline scalar phase_of(scalar x) noexcept nogil:
+    return copysign(1, x)
 
 
 cdef inline double real_part(scalar x) noexcept nogil:
@@ -29,10 +36,11 @@ cdef inline void add_outer_products(int m, int n, int count, scalar* a, scalar* 
     dgemm("N", "T", &m, &n, &count, &one, a, &m, b, &n, &one, sums, &m)
 
 
-cdef inline void gemv(char* transpose, int m, int n, scalar* a, scalar* x, scalar* y) noexcept nogil:
-    cdef scalar one = 1, zero = 0
-    cdef int stride = 1
-    dgemv(transpose, &m, &n, &one, a, &m, x, &stride, &zero, y, &stride)
+cdef inline void gemv(scalar* matrix, int rows, int inner, bint transposed, scalar* x, scalar* y) noexcept nogil:
+    if transposed:
+        vector_times(matrix, rows, inner, x, y)
+    else:
+        times_vector(matrix, rows, inner, x, y)
 
 
 include "chain/walker.pxi"

@@ -17,7 +17,7 @@ class Walker(Protocol):
     totals: Array  # see TOTALS; sums over the partition-function space
     density_matrix: Array  # block after block, in the eigenbasis
     green: Array  # [row, grid point, power]: moments of <T d d+>, with the worm weight divided out
-    segments: Array  # likewise, of the products of jumps of two occupations
+    segments: Array  # likewise, of the products of jumps of two occupations, the later one first
     static_segments: Array  # [row]: the product of the fractions of time that two flavors are filled
     remainders: Array  # like `segments`, of what <n_i n_j> has beyond the means of the blocks
 

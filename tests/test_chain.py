@@ -91,8 +91,11 @@ def test_updates_keep_the_weight_of_the_configuration(chain):
     assert walker.tries[1, :, 1].all(), "every move must have taken part"
 
 
-def test_blas_products_keep_the_weight_in_a_d_shell():
-    bath = {"energies": [0.1] * 5, "hoppings": (0.7 * np.eye(5)).tolist()}
+@pytest.mark.parametrize("hopping", [0.2, "0.2j"])
+def test_vector_products_keep_the_weight_in_a_d_shell(hopping):
+    hoppings = (0.7 * np.eye(5)).tolist()
+    hoppings[0][1] = hopping
+    bath = {"energies": [0.1] * 5, "hoppings": hoppings}
     source = case(2.0, {"orbitals": 5, "mu": 9.0}, {"type": "slater", "u": 2.0, "j": 0.3}, bath)
     plan = Plan(Setting(read_case(source).model(), None))
     walker = make_walker(plan.problem, np.random.SFC64(3))

@@ -91,8 +91,11 @@ class Transformer:
             m = box.indices("m")
             # Undo the two derivatives that turned steps into points; time is in units of beta.
             segments = histogram_transform(walker.segments, 2 * m) / (2 * np.pi * np.where(m, m, 1)) ** 2
-            segments[:, box.bosonic] = walker.static_segments
+            segments[:, box.bosonic] = 0
             segments += histogram_transform(walker.remainders, 2 * m)
+            pairs = self._plan.flavor_pairs
+            segments[pairs] = segments[pairs] + segments[pairs.T, ::-1]
+            segments[:, box.bosonic] += walker.static_segments
             vector[self._sections["segments"]] = segments.ravel()
         for name in ("totals", "visits", "density_matrix"):
             vector[self._sections[name]] = getattr(walker, name)

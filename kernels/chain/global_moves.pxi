@@ -1,6 +1,9 @@
 # Moves of the whole configuration. They recompute everything, so they also wipe out accumulated rounding.
 
-from libc.math cimport INFINITY, NAN, isnan
+from libc.math cimport NAN, isnan
+
+cdef enum:
+    NEGLIGIBLE_ACTION = 50  # above that of the best path
 
 
 cdef bint adopt_afresh(Chain* chain, int size) noexcept nogil:
@@ -31,14 +34,17 @@ cdef bint rotate_times(Chain* chain) noexcept nogil:
 cdef double free_energy_of_paths(Chain* chain, Event* events, int size) noexcept nogil:
     """-log Sum exp(-action) over the outer blocks, each block's action left in `chain.actions`; NaN with no path."""
     cdef Trace* trace = &chain.trace
-    cdef double least = INFINITY, total = 0
+    # The present block is likely to be among the best, which lets most other paths be given up early.
+    cdef double least = follow_path(trace, events, size, trace.outer.block, False, INFINITY), total = 0
     cdef int block
+    if least < 0:
+        least = INFINITY
     for block in range(trace.block_count):
-        chain.actions[block] = follow_path(trace, events, size, block, False)
+        chain.actions[block] = follow_path(trace, events, size, block, False, least + NEGLIGIBLE_ACTION)
         if chain.actions[block] >= 0:
             least = min(least, chain.actions[block])
     for block in range(trace.block_count):
-        if 0 <= chain.actions[block] < least + 50:
+        if 0 <= chain.actions[block] < least + NEGLIGIBLE_ACTION:
             total += exp(least - chain.actions[block])
     return least - log(total) if total else NAN
 
@@ -55,7 +61,7 @@ cdef bint draw_new_path(Chain* chain, int size, double odds) noexcept nogil:
         if chain.actions[i] >= 0 and rest > 0:
             outer = i
             rest -= exp(free_energy - chain.actions[i])
-    follow_path(trace, trace.spare, size, outer, True)
+    follow_path(trace, trace.spare, size, outer, True, INFINITY)
     cdef double ratio = odds * try_spare(trace, size, outer)
     if ratio == 0 or not build_spares(bath, trace.spare, size):
         return False

@@ -2,7 +2,8 @@
 #
 # Replace each n_i by its mean over the block, which makes it a step function. The second derivative of a product of
 # steps is a sum over pairs of jumps, so that part is exact at every frequency; frequency 0 is kept apart. What remains
-# is zero unless a block has several states, and is sampled at a few random pairs of times.
+# is zero unless a block has several states, and is sampled at a few random pairs of times. A pair is recorded once,
+# with the later time first; the transform adds its mirror image.
 
 cdef enum:
     TIME_PAIRS = 3
@@ -29,11 +30,11 @@ cdef void measure_steps(Chain* chain, scalar phase) noexcept nogil:
             count += after[j] != before[j]
         before = after
     for i in range(count):
-        for j in range(count):
+        for j in range(i + 1):
             deposit(
                 histogram_row(meter.segments, meter.segment_bits, pair_row(chain, jumps[i].flavor, jumps[j].flavor)),
-                meter.segment_bits, (jumps[i].time - jumps[j].time) & TIME_MASK,
-                phase * (jumps[i].size * jumps[j].size),
+                meter.segment_bits, jumps[i].time - jumps[j].time,
+                phase * (jumps[i].size * jumps[j].size * (0.5 if i == j else 1)),
             )
     for i in range(flavors):
         for j in range(flavors):
@@ -76,10 +77,6 @@ cdef void measure_remainder(Chain* chain, int64_t early, int64_t late, scalar we
             if scales[j]:
                 value = factor * scales[j] * dot(trace.scratch, bras + j * size, size)
                 value -= meter.occupations[flavors * early_block + i] * meter.occupations[flavors * late_block + j]
-                deposit(
-                    histogram_row(meter.remainders, meter.segment_bits, pair_row(chain, i, j)), meter.segment_bits,
-                    (early - late) & TIME_MASK, weight * value,
-                )
                 deposit(
                     histogram_row(meter.remainders, meter.segment_bits, pair_row(chain, j, i)), meter.segment_bits,
                     late - early, weight * value,

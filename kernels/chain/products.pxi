@@ -1,7 +1,13 @@
 # Products of operator blocks and propagators, and their caches.
 
+cdef extern from "dense.h" nogil:
+    const int DENSE_PADDING
+    void decay(double* gaps, double ticks, double* source, double* result, int count)
+    void times_vector(double* matrix, int rows, int inner, double* source, double* result)
+    void vector_times(double* matrix, int columns, int inner, double* source, double* result)
+
 cdef enum:
-    BLAS_WORTHWHILE = 64  # multiplications
+    DECAY_WORTHWHILE = 5  # states
 
 
 cdef inline scalar dot(scalar* a, scalar* b, int count) noexcept nogil:
@@ -29,7 +35,13 @@ cdef inline void propagate(
 ) noexcept nogil:
     cdef double* gaps = trace.gaps + trace.blocks[block].first_state
     cdef double factor = 1, last_gap = 0
-    cdef int state, column
+    cdef int parts = sizeof(scalar) // sizeof(double), state, column
+    if width == 1 and trace.blocks[block].dimension >= DECAY_WORTHWHILE:
+        decay(
+            trace.gaps_by_part + parts * trace.blocks[block].first_state, ticks, <double*>source, <double*>result,
+            parts * trace.blocks[block].dimension,
+        )
+        return
     for state in range(trace.blocks[block].dimension):
         if gaps[state] != last_gap:
             last_gap = gaps[state]
@@ -43,11 +55,8 @@ cdef inline void apply_to_vector(
 ) noexcept nogil:
     cdef int row, k
     cdef scalar factor
-    if rows * inner >= BLAS_WORTHWHILE:
-        if transposed:
-            gemv("N", rows, inner, matrix, source, result)
-        else:
-            gemv("T", inner, rows, matrix, source, result)
+    if rows * inner >= GEMV_WORTHWHILE:
+        gemv(matrix, rows, inner, transposed, source, result)
     elif transposed:
         for row in range(rows):
             factor = matrix[row] * source[0]
@@ -87,15 +96,15 @@ cdef inline int advance(
     cdef int inner = trace.blocks[block].dimension
     cdef int rows = trace.blocks[before if backward else step.target].dimension
     if inner * rows * width == 1:
-        result[0] = matrix[0] * source[0]
-        return rescale(result, 1)
+        result[0] = step.corner * source[0]
+        return lift(result, 1)
     if width == 1:
         propagate(trace, block, ticks, source, trace.scratch, 1)
         apply_to_vector(matrix, rows, inner, backward, trace.scratch, result)
     else:
         propagate(trace, block, ticks, source, trace.scratch, width)
         apply_to_matrix(matrix, rows, inner, backward, trace.scratch, result, width)
-    return rescale(result, rows * width)
+    return lift(result, rows * width)
 
 
 cdef inline void set_identity(scalar* matrix, int dimension) noexcept nogil:

@@ -18,6 +18,15 @@ cdef inline int rescale(scalar* values, int count) noexcept nogil:
     return exponent
 
 
+cdef inline int lift(scalar* values, int count) noexcept nogil:
+    """`rescale` for a product of operators and propagators. Those cannot overflow, so one sound entry settles it."""
+    cdef int i
+    for i in range(count):
+        if rough_magnitude(values[i]) > 1e-40:
+            return 0
+    return rescale(values, count)
+
+
 cdef inline void multiply(Scaled* value, scalar factor) noexcept nogil:
     value.mantissa *= factor
     value.exponent += rescale(&value.mantissa, 1)
@@ -26,10 +35,6 @@ cdef inline void multiply(Scaled* value, scalar factor) noexcept nogil:
 cdef inline double magnitude_ratio(Scaled* new, Scaled* old) noexcept nogil:
     cdef double ratio = magnitude(new.mantissa) / magnitude(old.mantissa)
     return ratio if new.exponent == old.exponent else ldexp(ratio, new.exponent - old.exponent)
-
-
-cdef inline scalar phase_of(scalar x) noexcept nogil:
-    return x * (1 / magnitude(x))
 
 
 cdef inline double log_magnitude(Scaled* value) noexcept nogil:

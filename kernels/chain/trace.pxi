@@ -1,5 +1,6 @@
 # The local trace under an edit: try it, then confirm it or simply drop it.
 
+from libc.math cimport INFINITY
 from libc.string cimport memcpy, memmove
 
 
@@ -124,7 +125,7 @@ cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
             event = trace.events + position
             position += 1
             replaced += 1
-            old_product *= trace.elements[transition(trace, event.operator, old_block).offset]
+            old_product *= transition(trace, event.operator, old_block).corner
             old_block = event.block
             old_dimensions |= trace.blocks[old_block].dimension
             if is_removed(edit, event.time):
@@ -138,7 +139,7 @@ cdef double try_edit_at(Trace* trace, Edit* edit, int first) noexcept nogil:
         block = step.target
         if block < 0:
             return 0
-        new_product *= trace.elements[step.offset]
+        new_product *= step.corner
         dimensions |= trace.blocks[block].dimension
         trace.trial[count] = event[0]
         trace.trial[count].block = block
@@ -190,8 +191,10 @@ cdef void confirm_edit(Trace* trace) noexcept nogil:
     trace.bras.valid = min(trace.bras.valid, after)
 
 
-cdef double follow_path(Trace* trace, Event* events, int count, int outer, bint record) noexcept nogil:
-    """The action of the floors along the path from that outer block, or -1 if the path does not close."""
+cdef inline double follow_path(
+    Trace* trace, Event* events, int count, int outer, bint record, double limit
+) noexcept nogil:
+    """The action of the floors along the path from that outer block; -1 if it does not close, or passes the limit."""
     cdef int block = outer, i
     cdef int64_t time = 0
     cdef double action = 0
@@ -199,7 +202,7 @@ cdef double follow_path(Trace* trace, Event* events, int count, int outer, bint 
         action += trace.blocks[block].floor * (events[i].time - time)
         time = events[i].time
         block = transition(trace, events[i].operator, block).target
-        if block < 0:
+        if block < 0 or action > limit:
             return -1
         if record:
             events[i].block = block
@@ -207,4 +210,5 @@ cdef double follow_path(Trace* trace, Event* events, int count, int outer, bint 
 
 
 cdef inline double log_trace(Trace* trace) noexcept nogil:
-    return log_magnitude(&trace.value) - follow_path(trace, trace.events, trace.size, trace.outer.block, False)
+    cdef double action = follow_path(trace, trace.events, trace.size, trace.outer.block, False, INFINITY)
+    return log_magnitude(&trace.value) - action

@@ -55,6 +55,7 @@ ctypedef struct Block:
 ctypedef struct Transition:
     int32_t target
     int32_t offset
+    scalar corner  # the first element, which between single states is the only one
 
 # The products of the first, or of the last, i operators with the propagators between them, each as a matrix
 # [state, outer state]. Propagators leave out the floor of their block. Entries 0..valid are up to date.
@@ -71,6 +72,7 @@ ctypedef struct Boundary:
 ctypedef struct Trace:
     Block* blocks
     double* gaps  # [state]: energy above the floor of its block, per tick
+    double* gaps_by_part  # the same, twice over where a scalar has an imaginary part
     Transition* transitions  # [operator, block]
     scalar* elements
     int block_count

@@ -46,8 +46,8 @@ cdef class Walker:
         self.chain.swaps = <int32_t*>self.copy(problem.swaps, np.int32)
         self.chain.swap_count = len(problem.swaps)
         self.set_up_bath(problem.hybridization)
-        self.set_up_trace(problem.local, problem.beta)
         self.chain.trace.generator, self.chain.trace.samples_states = self.chain.generator, problem.samples_states
+        self.set_up_trace(problem.local, problem.beta)
         self.set_up_worms(problem.worms)
         self.set_up_meter(problem)
         self.menus = np.full((2, MENU), <int>ROTATE, dtype=np.uint8)
@@ -108,10 +108,15 @@ cdef class Walker:
         trace.blocks = <Block*>self.allocate(trace.block_count, sizeof(Block))
         for block in range(trace.block_count):
             trace.blocks[block] = Block(energies[firsts[block]], local.dimensions[block], firsts[block])
-        trace.gaps = <double*>self.copy(energies - np.repeat(energies[firsts], local.dimensions), float)
-        trace.transitions = <Transition*>self.copy(np.stack([local.targets, local.offsets], axis=-1), np.int32)
-        trace.elements = <scalar*>self.copy(local.elements, SCALAR)
-        trace.matrix_size = local.dimensions.max() ** 2
+        gaps, largest = energies - np.repeat(energies[firsts], local.dimensions), local.dimensions.max()
+        trace.gaps = <double*>self.copy(gaps, float)
+        gaps_by_part = np.repeat(gaps, sizeof(scalar) // sizeof(double))
+        trace.gaps_by_part = <double*>self.copy(np.pad(gaps_by_part, (0, DENSE_PADDING)), float)
+        layout = [("target", np.int32), ("offset", np.int32), ("corner", SCALAR)]
+        transitions = np.rec.fromarrays([local.targets, local.offsets, local.elements[local.offsets]], dtype=layout)
+        trace.transitions = <Transition*>self.own(transitions)
+        trace.elements = <scalar*>self.copy(np.pad(local.elements, (0, DENSE_PADDING * largest)), SCALAR)
+        trace.matrix_size = largest + DENSE_PADDING if trace.samples_states else largest ** 2
         trace.scratch = <scalar*>self.allocate(4 * trace.matrix_size, sizeof(scalar))
         trace.events = <Event*>self.allocate(self.event_capacity, sizeof(Event))
         trace.trial = <Event*>self.allocate(self.event_capacity, sizeof(Event))
@@ -244,7 +249,7 @@ cdef class Walker:
             return False
         for i, (time, operator, slot) in enumerate(events):
             trace.spare[<int>i] = Event(time, operator, 0, WORM if slot >= 0 else 0, slot)
-        if follow_path(trace, trace.spare, len(events), outer.block, True) < 0:
+        if follow_path(trace, trace.spare, len(events), outer.block, True, INFINITY) < 0:
             return False
         trace.trial_outer, trace.trial_value = outer, whole_trace(trace, trace.spare, len(events), outer)
         if magnitude(trace.trial_value.mantissa) == 0 or not adopt_afresh(chain, len(events)):
