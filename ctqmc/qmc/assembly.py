@@ -33,7 +33,6 @@ class Assembly:
         self._rho, self._rho_rows, self._rho_columns = plan.eigenbasis.to_fock_basis(self._parts["density_matrix"])
         self.trace = self._rho[:, self._rho_rows == self._rho_columns].sum(axis=1).real
         self._thinning = self._norm.sum() / (self.trace.sum() or 1.0)
-        self._has_bath = plan.problem.hybridization.determinant_of.max() >= 0
         # Between blocks, the density matrix is not measured; it is known to vanish only between different charges.
         charges = np.unique(plan.symmetry.charges(plan.fock.occupations), axis=0, return_inverse=True)[1].ravel()
         blocks = plan.eigenbasis.block_of
@@ -70,7 +69,7 @@ class Assembly:
         sums = np.empty(self._parts[name].shape, dtype=np.complex64 if len(space.axes) > 1 else complex)
         np.multiply(self._parts[name], scale, out=sums, casting="same_kind")
         doubts = np.repeat([0.0, *self._doubts[classes]], np.diff([0, *space.starts]))
-        if self._plan.integrates(name) and self._has_bath:
+        if self._plan.integrates(name) and self._plan.has_bath:
             doubts += _RARE_EVENTS * np.abs(scale) * self._thinning * _mostly_empty(sums) / abs(self._norm.sum())
         _add_doubts(sums, self._norm, doubts)
         expansion = self._plan.expansions[space.space.legs][0]
@@ -148,7 +147,7 @@ class Assembly:
             sums[:, pairs[i, j], box.bosonic] += self.trace - numbers[i] - numbers[j]
         sums *= self._plan.model.beta / np.bincount(pairs.ravel())[:, None]
         sums = sums.reshape(len(sums), -1)
-        rare = _RARE_EVENTS * self._plan.model.beta * self._has_bath * _mostly_empty(sums)
+        rare = _RARE_EVENTS * self._plan.model.beta * self._plan.has_bath * _mostly_empty(sums)
         _add_doubts(sums, self.trace, rare / abs(self.trace.sum()))
         return Table("two_leg_ph_segments", "m", box, expansion, sums, self.trace)
 

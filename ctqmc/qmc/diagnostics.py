@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from ..kernels.problem import TOTALS
 from ..postproc.arrays import Array, Records
@@ -72,6 +71,8 @@ def _neighbour_correlation(pulls: Array, owners: Array) -> float:
 
 def _disagreement(pulls: Array, owners: Array) -> float:
     """The scatter between ranks against that within them (an F test), in standard deviations."""
+    from scipy import special  # a tenth of the start-up, if imported with the module
+
     _, groups, sizes = np.unique(owners, return_inverse=True, return_counts=True)
     between, within = len(sizes) - 1, len(owners) - len(sizes)
     if between == 0 or within < MIN_BINS or not len(pulls):

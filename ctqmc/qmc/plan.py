@@ -14,7 +14,7 @@ from ..kernels.problem import MAX_SLOTS, Problem, WormClasses
 from ..model import Model
 from ..postproc.arrays import Array, Component
 from ..postproc.tables import Box
-from ..symmetry import Symmetry
+from ..symmetry import Symmetry, without_rounding_noise
 from . import basis
 from .hybridization import coupling_strengths, tabulate
 from .local_space import Eigenbasis, FockSpace, Operator
@@ -125,6 +125,26 @@ class Plan:
             return None
         space = self.spaces.get("two_leg_ph_q") or self.spaces.get("two_leg_ph")
         return space.box if space else None
+
+    @cached_property
+    def covered_by_segments(self) -> Array:
+        """[class]: whether <n_i n_j> in the partition-function space gives its values too."""
+        covered = np.zeros(len(self.classes) + 1, dtype=bool)
+        if self.segment_box is None:
+            return covered
+        flavors = np.arange(self.model.flavors)
+        # With SU(2), the flip of a spin is as good as an occupation.
+        group = flavors // 2 if self.symmetry.su2 else flavors
+        plain = group[:, None] == group
+        with_q = plain & ~np.einsum("ipjr,pr->ij", without_rounding_noise(self.model.interaction) != 0, ~plain)
+        for index, (plan, sampled) in enumerate(self.classes, 1):
+            if (known := {"two_leg_ph": plain, "two_leg_ph_q": with_q}.get(plan.space.name)) is not None:
+                covered[index] = known[sampled.component[:2]] and known[sampled.component[2:]]
+        return covered
+
+    @property
+    def has_bath(self) -> bool:
+        return bool(self.problem.hybridization.determinant_of.max() >= 0)
 
     @cached_property
     def problem(self) -> Problem:

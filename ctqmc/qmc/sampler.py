@@ -19,7 +19,7 @@ from ..postproc.arrays import Array, Records
 from .plan import Plan
 from .tracks import Track
 from .transforms import Transformer, vector_length
-from .tuning import Tuner, move_menus, step_cost
+from .tuning import Tuner, step_cost
 
 BINS = 32
 _BATCH_SECONDS = 0.03
@@ -45,7 +45,6 @@ class Sampler:
         self._additions: dict[int, Array] = {}
         self._generator = track.generator()
         self._walker = make_walker(plan.problem, self._generator)
-        self._walker.set_menus(move_menus(plan, options.moves))
         self._transformer = Transformer(plan, self._walker)
         self._is_warm = len(track.configuration) > 0 and self._walker.restore(track.configuration)
         self._own_bins = own_bins(world.rank, world.size)

@@ -23,10 +23,10 @@ _MOVE_FREQUENCIES = {
     "pair": (30, 20),
     "any_pair": (3, 2),
     "two_pairs": (3, 2),
-    "relabel": (6, 4),
+    "relabel": (12, 4),
     "shift": (10, 7),
     "worm": (48, 20),
-    "worm_shift": (0, 26),
+    "worm_shift": (0, 34),
     "worm_change": (0, 7),
     "worm_replace": (0, 11),
 }
@@ -42,11 +42,12 @@ _SHARES = {
     "two_leg_pp": 0.015,
     "three_leg_ph": 0.03,
     "three_leg_pp": 0.015,
-    "four_leg": 0.03,
+    "four_leg": 0.18,
 }
 _PARTITION_SHARE, _VERTEX_SHARE = 0.22, 0.55
 # How often each function's variance enters that of F. R counts less, since most of it is dropped.
-_VERTEX_TERMS = {"two_leg_ph_q": 4, "two_leg_pp_q": 2, "three_leg_ph_q": 4, "three_leg_pp_q": 2, "four_leg_q": 0.3}
+_VERTEX_TERMS = {"two_leg_ph_q": 4, "two_leg_pp_q": 2, "three_leg_ph_q": 4, "three_leg_pp_q": 2, "four_leg_q": 0.5}
+_CROSS_CHECK = 0.1  # of its share is left to a class that the partition-function space measures better
 _EVEN_FRACTION = 0.3  # of a pool is shared out evenly, so that small components get error bars too
 _LEAST_SHARE = 0.3  # of the mean one: the errors of a class that is seldom visited cannot be trusted
 # Past this, whether a class is entered depends on the proposals alone.
@@ -54,7 +55,7 @@ MAX_LOG_WEIGHT = float(np.log(1e8))
 _TRIES_PER_ENTRY = 10  # in the right state and order of slots, for three entries to be expected
 _SEARCH_GAIN = 4.0  # by which an unvisited class's log weight rises in one round
 _MAX_SEARCH_ROUNDS, _MAX_REFINING_ROUNDS = 12, 24
-_WARMUP_STEPS_PER_OPERATOR = 4000
+_WARMUP_STEPS_PER_OPERATOR, _COSTLY_STEPS_PER_OPERATOR = 4000, 3
 
 
 def step_cost(plan: Plan) -> float:
@@ -63,20 +64,20 @@ def step_cost(plan: Plan) -> float:
     return float((0.2 + local.dimensions.max() ** 2 / 300) * (2 if np.iscomplexobj(local.elements) else 1))
 
 
-def move_menus(plan: Plan, factors: dict[str, float]) -> Array:
+def move_menus(plan: Plan, factors: dict[str, float], partition_share: float = _PARTITION_SHARE) -> Array:
     problem = plan.problem
     frequencies = {move: np.array(pair, dtype=float) for move, pair in _MOVE_FREQUENCIES.items()}
     # A swap follows the path from every block, and both global moves recompute all.
     frequencies["swap"] = np.full(2, min(1.0, 60 * step_cost(plan) / len(problem.local.dimensions)) * 0.7)
     frequencies["rotate"] = np.full(2, 0.5 if problem.samples_states else 0.05)
-    if problem.hybridization.determinant_of.max() < 0:
+    if not plan.has_bath:
         frequencies |= dict.fromkeys(_NEED_A_BATH, np.zeros(2))
         frequencies["swap"] *= 20
     if problem.hybridization.determinant_of.max() == 0:
         frequencies["relabel"] *= 0
-    if not plan.has_two_particle_spaces:
-        # Few worms, so few tries to leave them that insertions would have to match.
-        frequencies["worm"][0] = 6 * bool(plan.classes)
+    # The less time in worm spaces, the fewer tries to leave them that insertions would have to match.
+    odds = (1 / partition_share - 1) / (1 / _PARTITION_SHARE - 1)
+    frequencies["worm"][0] *= np.clip(odds, 0.05, 1.0) * bool(plan.classes)
     wanted = np.transpose([frequencies[move] * factors.get(move, 1.0) for move in MOVES])
     wanted[wanted.sum(axis=1) == 0, MOVES.index("rotate")] = 1
     counts = np.ceil(MENU_LENGTH * wanted / wanted.sum(axis=1, keepdims=True)).astype(int)
@@ -97,8 +98,12 @@ def time_shares(plan: Plan, volumes: Array, factors: dict[str, float]) -> Array:
             shares[members] = share * (_EVEN_FRACTION / len(members) + (1 - _EVEN_FRACTION) * uneven)
     if not vertex and plan.has_two_particle_spaces:
         shares *= (1 - _PARTITION_SHARE) / shares.sum()
-    shares = np.maximum(shares, _LEAST_SHARE * shares.sum() / len(shares))
-    shares[0] = _PARTITION_SHARE * factors.get("partition", 1.0)
+    least = _LEAST_SHARE * shares.sum() / len(shares)
+    freed = (1 - _CROSS_CHECK) * shares * (plan.covered_by_segments & plan.has_bath)
+    shares = np.maximum(shares - freed, least)
+    # Beside any larger function, the noise of K1 is next to nothing, so the time is better spent on all the others.
+    is_largest = all(len(space.space.slots) <= 2 for space in plan.spaces.values())
+    shares[0] = (_PARTITION_SHARE + is_largest * freed.sum()) * factors.get("partition", 1.0)
     for name, classes in plan.class_ranges.items():
         shares[classes] *= factors.get(name, 1.0)
     return np.asarray(shares / shares.sum())
@@ -147,13 +152,12 @@ class Tuner:
         return bool(self.settled and self.steps >= self.warmup_steps)
 
     def intervals(self) -> tuple[int, int]:
-        """Measure about as often as the worm moves, and the partition function once it is mostly renewed."""
+        """Measure about as often as the worm moves, and by the costly estimators once most operators are new."""
         rates = self.tries[..., 1] / np.maximum(self.tries.sum(axis=(1, 2)), 1)[:, None]
         worm_rate = rates[1, MOVES.index("worm") :].sum()
         interval = self._options.measure_interval or round(1 / max(worm_rate * step_cost(self._plan) / 0.2, 0.1))
         interval = max(interval, 1)
-        renewal = (2 + self.operators) / max(rates[0, : MOVES.index("rotate")].sum(), 0.2)
-        return interval, max(1, round(0.5 * renewal / interval))
+        return interval, max(1, round(_COSTLY_STEPS_PER_OPERATOR * (2 + self.operators) / interval))
 
     def hidden_volumes(self, partition_steps: float) -> Array:
         """How large each class can be whose insertion has failed throughout that many steps without a worm.
@@ -179,6 +183,7 @@ class Tuner:
 
     def apply(self, walker: Walker) -> None:
         walker.weights[:], walker.decays[:] = self.weights, 1
+        walker.set_menus(move_menus(self._plan, self._options.moves, self.shares[0]))
         walker.set_intervals(*self.intervals())
         # Trying to enter each class in proportion to its share balances the tries to leave it.
         classes = np.arange(1, len(self.shares))
