@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import time
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,15 +12,16 @@ import numpy as np
 
 from ctqmc import Result
 from ctqmc.case import Case
-from ctqmc.kernels.problem import STATE_HEADER
+from ctqmc.kernels.problem import STATE_HEADER, TOTALS
 from ctqmc.kernels.walker import Walker, make_walker
 from ctqmc.parallel import World
-from ctqmc.postproc.arrays import Component
+from ctqmc.postproc.arrays import Array, Component
 from ctqmc.qmc.harvest import harvest
 from ctqmc.qmc.pilot import choose_setting
 from ctqmc.qmc.plan import Plan, Setting
 from ctqmc.qmc.sampler import Sampler
 from ctqmc.qmc.tracks import Track
+from ctqmc.qmc.transforms import Transformer, sections
 from ctqmc.qmc.tuning import move_menus
 
 # A short run gets few, long bins, so that the work at the end of each weighs no more than in a long run.
@@ -75,6 +77,24 @@ class Solver:
             if correlators := harvest(sampler, [track], 1, {}):
                 return Result(correlators), spent
         raise RuntimeError(f"{spent:.1f} s of sampling gave no result. Give more with --seconds")
+
+    def block_deviations(self, seed: int, blocks: int, steps: int) -> dict[str, Array]:
+        """{name: [block, entry]}: the sums of each class, or of another estimator, less their expected value."""
+        walker = self.walk(seed).walker
+        transformer, parts = Transformer(self._plan, walker), sections(self._plan)
+        transformer.discard()
+        rows = []
+        for _ in range(blocks):
+            walker.sample(steps)
+            rows.append(transformer.finish_block())
+        sums = np.array(rows)
+        norms = sums[:, parts["totals"]][:, TOTALS.index("sign")].real
+        deviations = sums - np.outer(norms, sums.sum(axis=0) / norms.sum())
+        found = {name: deviations[:, parts[name]] for name in ("density_matrix", "segments")}
+        for name, space in self._plan.spaces.items():
+            for sampled, (start, stop) in zip(space.classes, itertools.pairwise(space.starts), strict=True):
+                found[f"{name} {sampled.component}"] = deviations[:, parts[name]][:, start:stop]
+        return {name: entries for name, entries in found.items() if entries.any()}
 
     def worm_classes(self, space: str) -> list[WormClass]:
         """The components that we sample; symmetry gives the others."""

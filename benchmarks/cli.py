@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from . import alone, compared, routes, vertex
+from . import alone, compared, outliers, routes, vertex
 from .effort import MIN_SEEDS, Effort
 from .figures import Line, markdown
 from .impurities import FILES
@@ -35,6 +35,7 @@ ROWS = {
     "four_leg": Row(compared.four_leg, ("A", "B")),
     "vertex": Row(vertex.vertex, ("A", "B")),
     "routes": Row(routes.routes, ("A", "B")),
+    "outliers": Row(outliers.outliers, ("A", "B", "Slater")),
     "scaling": Row(alone.scaling, ("A", "B50")),
     "drift": Row(alone.drift, ("B50",)),
     "startup": Row(alone.startup, ("B", "Slater")),
