@@ -18,10 +18,10 @@ def test_a_dominant_move_keeps_detailed_balance(move):
     factor = {
         "rotate": 3000,
         "swap": 500,
-        "two_pairs": 300,
+        "two_pairs": 40,
         "any_pair": 100,
-        "shift": 40,
-        "relabel": 40,
+        "shift": 60,
+        "relabel": 150,
         "worm_change": 40,
     }.get(move, 12)
     steps = 1_000_000 if move in ("rotate", "swap") else 3_000_000
@@ -34,6 +34,11 @@ def test_a_dominant_move_keeps_detailed_balance_with_mixed_flavors(move):
     bath = {"energies": [0.3, -0.4, 0.1], "hoppings": [[0.6, "0.2j"], [0.3, 0.5], [0.0, 0.4]]}
     source = case(3.0, impurity, {"u": 2.0}, bath, TWO_AND_FOUR, rotate_basis=False, moves={move: 25})
     assert_within_errors(sample_and_compare(source, 4_000_000))
+
+
+def test_exchanges_keep_detailed_balance_between_determinants_of_several_flavors():
+    source = mixing(rotate_basis=False, measure={}, moves={"two_pairs": 40})
+    assert_within_errors(sample_and_compare(source, 2_000_000))
 
 
 @pytest.mark.parametrize("only", ["pair", "any_pair"])

@@ -20,12 +20,12 @@ from .plan import Plan
 
 # Move: how often it is tried in the partition-function space, and in a worm space.
 _MOVE_FREQUENCIES = {
-    "pair": (30, 20),
+    "pair": (36, 20),
     "any_pair": (3, 2),
-    "two_pairs": (3, 2),
-    "relabel": (12, 4),
-    "shift": (10, 7),
-    "worm": (48, 20),
+    "two_pairs": (16, 8),
+    "relabel": (4, 1.5),  # for each other determinant, up to five
+    "shift": (6, 5),
+    "worm": (64, 22),
     "worm_shift": (0, 34),
     "worm_change": (0, 7),
     "worm_replace": (0, 11),
@@ -73,8 +73,7 @@ def move_menus(plan: Plan, factors: dict[str, float], partition_share: float = _
     if not plan.has_bath:
         frequencies |= dict.fromkeys(_NEED_A_BATH, np.zeros(2))
         frequencies["swap"] *= 20
-    if problem.hybridization.determinant_of.max() == 0:
-        frequencies["relabel"] *= 0
+    frequencies["relabel"] = frequencies["relabel"] * np.clip(problem.hybridization.determinant_of.max(), 0, 5)
     # The less time in worm spaces, the fewer tries to leave them that insertions would have to match.
     odds = (1 / partition_share - 1) / (1 / _PARTITION_SHARE - 1)
     frequencies["worm"][0] *= np.clip(odds, 0.05, 1.0) * bool(plan.classes)

@@ -7,8 +7,10 @@ cdef inline void step(Chain* chain) noexcept nogil:
     cdef bint coin = bits >> 63, one_in_four = (bits >> 61) & 3 == 0, accepted
     if move == PAIR or move == ANY_PAIR:
         accepted = insert_pair(chain, move == PAIR) if coin else remove_pair(chain, move == PAIR)
-    elif move == TWO_PAIRS:
+    elif move == TWO_PAIRS and one_in_four:
         accepted = insert_two_pairs(chain) if coin else remove_two_pairs(chain)
+    elif move == TWO_PAIRS:
+        accepted = insert_exchange(chain) if coin else remove_exchange(chain)
     elif move == RELABEL:
         accepted = relabel_pair(chain)
     elif move == SHIFT:
