@@ -67,7 +67,7 @@ def startup(effort: Effort, case: str) -> Iterator[Line]:
 
 def postprocessing(effort: Effort, case: str) -> Iterator[Line]:
     """A timing starts from a fresh Result unless noted, so it pays for the self-energy and the kernel functions too."""
-    correlators = Solver(load(case, **_VERTEX_BOXES)).run(1, effort.seconds(4.0), bins=32)[0].correlators
+    correlators = Solver(load(case, **_VERTEX_BOXES)).run(1, effort.seconds(4.0))[0].correlators
     n = np.arange(-800, 800)
 
     def vertex(result: Result, m: int = 15) -> object:

@@ -19,13 +19,10 @@ from ctqmc.postproc.arrays import Array, Component
 from ctqmc.qmc.harvest import harvest
 from ctqmc.qmc.pilot import choose_setting
 from ctqmc.qmc.plan import Plan, Setting
-from ctqmc.qmc.sampler import Sampler
+from ctqmc.qmc.sampler import BINS, Sampler
 from ctqmc.qmc.tracks import Track
 from ctqmc.qmc.transforms import Transformer, sections
 from ctqmc.qmc.tuning import move_menus
-
-# A short run gets few, long bins, so that the work at the end of each weighs no more than in a long run.
-_BINS_OF_A_SHORT_RUN = 16
 
 
 class WormClass(NamedTuple):
@@ -59,11 +56,14 @@ class Solver:
         sampler.sample()
         sampler.end_block()
 
-    def run(self, seed: int, seconds: float, bins: int = _BINS_OF_A_SHORT_RUN) -> tuple[Result, float]:
+    def run(self, seed: int, seconds: float) -> tuple[Result, float]:
         """The result, and the CPU time of sampling and Fourier transforms: no warm-up, no post-processing."""
         track = Track.start(seed, 0)
         sampler = Sampler(self._plan, self.case.run, World(), track, copy.deepcopy(self._tuner.records()))
         sampler.freeze()
+        # One chunk to a bin, and fewer bins in a very short run: the work at the end of each should not weigh much more
+        # than it does in a long run.
+        bins = BINS if seconds > 2 else BINS // 2
         sampler.shortest_chunk = int(seconds * self._steps_per_second / bins) + 1
         spent = 0.0
         for attempt in range(1, 20):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from . import alone, compared, outliers, routes, vertex
+from . import alone, boxes, compared, outliers, routes, vertex
 from .effort import MIN_SEEDS, Effort
 from .figures import Line, markdown
 from .impurities import FILES
@@ -31,8 +31,8 @@ ROWS = {
     "steps": Row(compared.steps, tuple(FILES)),
     "green": Row(compared.green, ("A", "B")),
     "two_leg": Row(compared.two_leg, ("A", "B")),
-    "three_leg": Row(compared.three_leg, ("A", "B")),
-    "four_leg": Row(compared.four_leg, ("A", "B")),
+    "three_leg": Row(boxes.three_leg, ("A", "B")),
+    "four_leg": Row(boxes.four_leg, ("A", "B")),
     "vertex": Row(vertex.vertex, ("A", "B")),
     "routes": Row(routes.routes, ("A", "B")),
     "outliers": Row(outliers.outliers, ("A", "B", "Slater")),

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ctqmc.case import Case
 from ctqmc.postproc.arrays import Array, Component
 from ctqmc.postproc.tables import Box
 
@@ -16,7 +17,8 @@ _WORMS = {
     "three_leg_ph": ("P3iwPH", "p3iw", 1),
     "three_leg_pp": ("P3iwPP", "p3iwpp", 1),
     "four_leg": ("G4iw", "g4iw", 1),
-    # These factors are for one orbital.
+    # These factors are for one orbital; `worm` has their powers of the number of orbitals.
+    "four_leg_h": ("H4iw", "h4iw", 1 / 4),
     "two_leg_ph_q": ("Ucaca", "ucaca", 4),
     "two_leg_pp_q": ("Uccaa", "uccaa", 1),
     "three_leg_ph_q": ("NQQdag", "nqqdag", 2),
@@ -39,11 +41,14 @@ _OCCUPATION_INTERVALS = {"A": 30, "B": 100}
 _OCCUPATION_POINTS = 24
 
 
-def worm(case: str, beta: float, table: str, component: Component, box: Box) -> Estimator:
+def worm(case: str, impurity: Case, table: str, component: Component, box: Box) -> Estimator:
     """Axes are ours, except that three_leg_pp_q has the fermionic frequencies of its two q."""
     switch, dataset, factor = _WORMS[table]
-    legs = table.split("_")[0]
+    legs, orbitals = table.split("_")[0], impurity.model().flavors // 2
+    factor *= impurity.beta * orbitals ** {"_q": 4, "_h": -1}.get(table[-2:], 0)
     interval, insert, replace, share = _WORM_SETTINGS[case, legs]
+    if orbitals > 1 and table.endswith("_q"):
+        insert = 0.1  # each try costs as much as hundreds of other steps
     sizes = {
         "two": {"N2iwb": box.bosonic},
         "three": {"N3iwf": box.fermionic, "N3iwb": box.bosonic},
@@ -55,7 +60,7 @@ def worm(case: str, beta: float, table: str, component: Component, box: Box) -> 
         switch,
         {**options, **sizes[legs], "NCorr": interval},
         [name],
-        lambda data: factor * beta * data[name],
+        lambda data: factor * data[name],
         component,
         share,
         first_weight=_FIRST_WEIGHTS[case] * _WEIGHT_FACTORS.get(switch, 1),

@@ -17,6 +17,8 @@ from .chain import Solver
 from .figures import Figure, largest, mean, scatter
 from .peer import Options, Peer, PeerError
 
+# The peer is checked on the middle of a box, where the values are large.
+CHECKED = Box(3, 2)
 _PILOT_STEPS = 50_000
 _MAX_PILOTS = 8
 # With a handful of seeds the error of a factor is itself rough.
