@@ -42,9 +42,11 @@ _SHARES = {
     "two_leg_pp": 0.015,
     "three_leg_ph": 0.03,
     "three_leg_pp": 0.015,
-    "four_leg": 0.18,
+    "four_leg": 0.03,
 }
 _PARTITION_SHARE, _VERTEX_SHARE = 0.22, 0.55
+# Of the plain four-leg function beside the improved one. It is the better of the two where F is largest.
+_CORE_SHARE = 0.26
 # How often each function's variance enters that of F. R counts less, since most of it is dropped.
 _VERTEX_TERMS = {"two_leg_ph_q": 4, "two_leg_pp_q": 2, "three_leg_ph_q": 4, "three_leg_pp_q": 2, "four_leg_q": 0.5}
 _CROSS_CHECK = 0.1  # of its share is left to a class that the partition-function space measures better
@@ -89,7 +91,8 @@ def time_shares(plan: Plan, volumes: Array, factors: dict[str, float]) -> Array:
     terms = np.array([1, *(c.multiplicity * _VERTEX_TERMS.get(s.space.name, 1) for s, c in plan.classes)])
     importance = volumes * np.sqrt(terms)
     vertex = [index for name, classes in plan.class_ranges.items() if name in _VERTEX_TERMS for index in classes]
-    pools = [(vertex, _VERTEX_SHARE), *((list(r), _SHARES[n]) for n, r in plan.class_ranges.items() if n in _SHARES)]
+    fixed = _SHARES | ({"four_leg": _CORE_SHARE} if vertex else {})
+    pools = [(vertex, _VERTEX_SHARE), *((list(r), fixed[n]) for n, r in plan.class_ranges.items() if n in fixed)]
     shares = np.zeros(len(volumes))
     for members, share in pools:
         if members:
