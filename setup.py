@@ -51,4 +51,5 @@ setup(
     package_data={"": ["py.typed", "*.pyi"]} | {name: ["*"] for name in DATA},
     include_package_data=False,
     ext_modules=extensions(),
+    options={"build_ext": {"parallel": 2}},
 )
