@@ -19,7 +19,7 @@ from ctqmc.postproc.arrays import Array, Component
 from ctqmc.qmc.harvest import harvest
 from ctqmc.qmc.pilot import choose_setting
 from ctqmc.qmc.plan import Plan, Setting
-from ctqmc.qmc.sampler import BINS, Sampler
+from ctqmc.qmc.sampler import BINS, Sampler, transform_cost
 from ctqmc.qmc.tracks import Track
 from ctqmc.qmc.transforms import Transformer, sections
 from ctqmc.qmc.tuning import move_menus
@@ -61,9 +61,8 @@ class Solver:
         track = Track.start(seed, 0)
         sampler = Sampler(self._plan, self.case.run, World(), track, copy.deepcopy(self._tuner.records()))
         sampler.freeze()
-        # One chunk to a bin, and fewer bins in a very short run: the work at the end of each should not weigh much more
-        # than it does in a long run.
-        bins = BINS if seconds > 2 else BINS // 2
+        # One chunk to a bin, and fewer bins where the transforms that end them would take a fifth of so short a run.
+        bins = BINS if seconds > 5e-6 * BINS * transform_cost(self._plan) else BINS // 2
         sampler.shortest_chunk = int(seconds * self._steps_per_second / bins) + 1
         spent = 0.0
         for attempt in range(1, 20):
