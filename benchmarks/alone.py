@@ -42,7 +42,7 @@ def drift(effort: Effort, case: str) -> Iterator[Line]:
     walk = Solver(load(case, 100.0, three_leg=box(2, 2), components=[UP_DOWN])).walk(1)
     found = walk.drift(effort.drift_steps)
     note = f"{effort.drift_steps:.0e} steps with worms at beta = 100, order {found.order:.0f}, as one block"
-    yield Line("drift of the weight, relative", case, Figure(max(found.log_weight, found.phase)), note=note)
+    yield Line("largest drift of the weight, relative", case, Figure(max(found.log_weight, found.phase)), note=note)
     yield Line("largest entry of M Delta - 1", case, Figure(found.inverse), note=note)
 
 

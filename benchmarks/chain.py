@@ -24,6 +24,8 @@ from ctqmc.qmc.tracks import Track
 from ctqmc.qmc.transforms import Transformer, sections
 from ctqmc.qmc.tuning import move_menus
 
+_DRIFT_CHECKS = 1000
+
 
 class WormClass(NamedTuple):
     component: Component
@@ -121,6 +123,7 @@ class Walk:
         self.walker: Walker = make_walker(plan.problem, np.random.SFC64(seed))
         self.walker.set_menus(move_menus(plan, {}))
         self.walker.decays[:] = 1
+        self._plan = plan
         self._orders: list[float] = []
 
     @classmethod
@@ -144,17 +147,17 @@ class Walk:
         return float(np.mean(self._orders))
 
     def drift(self, steps: int) -> Drift:
-        """Walk on, then compare what the updates have carried along with a recomputation."""
-        inverse = 0.0
-        for _ in range(100):
-            self.walker.explore(steps // 100)
+        """Walk on, and at a thousand points compare what the updates have carried along with a recomputation."""
+        fresh, found = make_walker(self._plan.problem, np.random.SFC64(0)), []
+        for _ in range(_DRIFT_CHECKS):
+            self.walker.explore(max(1, steps // _DRIFT_CHECKS))
             self._note_order()
-            inverse = float(np.maximum(inverse, self.walker.inverse_residual()))
-        carried, carried_phase = self.walker.cached_weight()
-        if not self.walker.restore(self.walker.state()):
-            raise RuntimeError("recomputed, the walker's configuration has no weight")
-        fresh, fresh_phase = self.walker.cached_weight()
-        return Drift(abs(carried - fresh), abs(carried_phase - fresh_phase), inverse, self.order)
+            if not fresh.restore(self.walker.state()):
+                raise RuntimeError("recomputed, the walker's configuration has no weight")
+            differences = np.abs(np.subtract(self.walker.cached_weight(), fresh.cached_weight()))
+            found.append([*differences, self.walker.inverse_residual()])
+        log_weight, phase, inverse = np.max(found, axis=0)
+        return Drift(log_weight, phase, inverse, self.order)
 
     def _note_order(self) -> None:
         self._orders.append(np.count_nonzero(self.walker.state()[STATE_HEADER + 2 :: 3] < 0) / 2)
