@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
+import tomllib
 from collections.abc import Iterator
 
 import numpy as np
 
-from ctqmc.case import Case
+from ctqmc.case import Case, read_case
 from ctqmc.postproc.arrays import Array
 
 from .chain import Solver
 from .effort import Effort
 from .figures import Figure, Line
-from .impurities import UP_DOWN, box, load
+from .impurities import FOLDER, UP_DOWN, box, load
 
 # The lowest frequencies, where a long stay in one class counts in full.
-BOXES = {"green": {"fermionic": 4}, "two_leg": {"bosonic": 1}, "three_leg": box(1, 0), "four_leg": box(1, 0)}
+_BOXES = {"green": {"fermionic": 4}, "two_leg": {"bosonic": 1}, "three_leg": box(1, 0), "four_leg": box(1, 0)}
 _LONG_BLOCKS, _SHORT_IN_LONG = 64, 16
-_SHORT_STEPS = {"A": 10_000, "B": 20_000, "Slater": 5000}
+_REFERENCE = FOLDER.parents[1] / "tests" / "reference"
+# Case: the reference cases that stand in for it, since they have exact values too, and the steps of a short block.
+_RUNS = {"A": {"atom": 10_000, "hubbard": 10_000}, "B": {"two_orbital": 40_000, "three_orbital": 30_000}}
+_SLATER_STEPS = 5000
 
 
 def outliers(effort: Effort, name: str) -> Iterator[Line]:
-    case = load(name, **BOXES, **({"components": [UP_DOWN]} if name == "Slater" else {}))
-    yield from kurtosis_lines(name, case, _SHORT_STEPS[name])
+    if name == "Slater":
+        yield from _kurtosis_lines(name, load(name, **_BOXES, components=[UP_DOWN]), _SLATER_STEPS)
+    for stem, steps in _RUNS.get(name, {}).items():
+        keys = tomllib.loads((_REFERENCE / f"{stem}.toml").read_text())
+        yield from _kurtosis_lines(stem, read_case(keys | {"measure": _BOXES}), steps)
 
 
-def kurtosis_lines(name: str, case: Case, steps: int) -> Iterator[Line]:
+def _kurtosis_lines(name: str, case: Case, steps: int) -> Iterator[Line]:
     """With light tails, the excess over a Gaussian's 3 falls as one over the length of a block. Heavy ones keep it."""
     deviations = Solver(case).block_deviations(1, _LONG_BLOCKS * _SHORT_IN_LONG, steps)
     for joined in (1, _SHORT_IN_LONG):
