@@ -21,7 +21,7 @@ from .chain import Solver
 from .effort import Effort
 from .figures import Figure, Line, largest, scatter, total
 from .impurities import UP_DOWN, box, load
-from .series import CHECKED, OurSeries, PeerSeries, check, interleave, middle
+from .series import CHECKED, OurSeries, PeerSeries, check, middle
 
 BOX = Box(10, 5)
 # The peer's cost by one estimator, and a note on it.
@@ -58,7 +58,7 @@ class Comparison:
         assert self._effort.peer is not None
         estimator = estimators.worm(self._name, self._case, table, component, size)
         series = PeerSeries(self._effort.peer, self._case, estimator, self._effort.seconds(0.5))
-        interleave([series], self._seeds, turns=1)
+        series.draw(self._seeds)
         return series
 
     def plain(self, reference: Result) -> Route:

@@ -49,10 +49,6 @@ def scatter(values: Array) -> Figure:
     return Figure(float(squares.sum() / (count - 1)), float(math.sqrt(count - 1) * left_out.std()))
 
 
-def smallest(figures: Iterable[Figure]) -> Figure:
-    return min(figures, key=lambda figure: figure.value)
-
-
 def largest(figures: Iterable[Figure]) -> Figure:
     return max(figures, key=lambda figure: figure.value)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ctqmc import Estimate, Result
+from ctqmc.postproc.envelope import leg_product
 
 from . import estimators
 from .assembled import Region, reference_for, shared_optimally, to_check
@@ -15,7 +16,7 @@ from .effort import Effort
 from .figures import Line
 from .impurities import UP_DOWN, box, load
 from .routes import CUTOFFS, HALF_WIDTH, SLICE, TRANSFER
-from .series import OurSeries, PeerSeries, check, interleave
+from .series import OurSeries, PeerSeries, check
 
 
 def vertex(effort: Effort, name: str) -> Iterator[Line]:
@@ -42,13 +43,14 @@ def vertex(effort: Effort, name: str) -> Iterator[Line]:
             ("at least: only K2 ph of its symmetric estimators is charged", symmetric[3:4], 25.0, "improved"),
             ("paper's combined vertex", region.plain_terms(case.model()), 0.5, "plain"),
         ]
-    inside = np.abs(np.prod([2 * n + 1 for n in region.legs], axis=0)) <= CUTOFFS[name] ** 4
+    inside = leg_product(region.legs) <= CUTOFFS[name] ** 4
     for route, terms, seconds, kind in routes:
         theirs = [
             PeerSeries(effort.peer, case, estimators.worm(name, case, *term[:3]), effort.seconds(seconds))
             for term in terms
         ]
-        interleave(theirs, seeds, turns=1)
+        for series in theirs:
+            series.draw(seeds)
         reference, runs = reference_for(name, effort.seconds(3.0), kind), [*zip(terms, theirs, strict=True)]
         checked = check([to_check(term.table, term.component, series, reference) for term, series in runs])
         peer = shared_optimally([region.cost(term, series, reference, inside) for term, series in runs])
