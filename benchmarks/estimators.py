@@ -36,7 +36,7 @@ _WORM_SETTINGS = {
 }
 _FIRST_WEIGHTS = {"A": 0.03, "B": 3e-4, "B50": 3e-5, "Slater": 2e-5}
 _WEIGHT_FACTORS = {"Ucaca": 3, "Uccaa": 35, "NQQdag": 2, "QQdd": 25, "QQQQ": 3, "P3iwPP": 8}
-# Steps between measurements: the best of scans over a factor of 8, in which the cost changes by a half at most.
+# Steps between measurements, near the best of scans over a factor of 8. That of n(tau) for B is not from a scan.
 _GREEN_INTERVALS = {"A": 40, "B": 90}
 _OCCUPATION_INTERVALS = {"A": 30, "B": 100}
 _OCCUPATION_POINTS = 24
