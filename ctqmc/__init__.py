@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .case import InputWarning
     from .job.run import run
     from .job.solver import Solver
+    from .lattice.dga import ladder_dga
     from .lattice.momentum import LatticeWarning, lattice_susceptibility
     from .postproc import Estimate, InputError, NotMeasuredError, Result, load
     from .postproc.ladder.bethe_salpeter import DivergenceWarning
@@ -31,6 +32,7 @@ __all__ = [
     "__version__",
     "fully_irreducible_vertex",
     "irreducible_vertex",
+    "ladder_dga",
     "lattice_susceptibility",
     "load",
     "reducible_vertex",
@@ -43,6 +45,7 @@ _LOADED_ON_USE = {
     "run": ".job.run",
     "Solver": ".job.solver",
     "InputWarning": ".case.remarks",
+    "ladder_dga": ".lattice.dga",
     **dict.fromkeys(["lattice_susceptibility", "LatticeWarning"], ".lattice.momentum"),
     **dict.fromkeys(["irreducible_vertex", "reducible_vertex", "fully_irreducible_vertex"], ".postproc.ladder.parquet"),
     "DivergenceWarning": ".postproc.ladder.bethe_salpeter",

@@ -4,7 +4,7 @@ import argparse
 import sys
 import warnings
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from ..system import parallel
 from ..system.output import check_output
 from ..version import VERSION
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 FIGURE_TYPES = (".png", ".pdf", ".svg")
 
 
@@ -34,7 +37,7 @@ class _Channel(TypedDict):
     components: NotRequired[dict[str, Array]]
 
 
-def _count(text: str) -> int:
+def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 1 up")
     return int(text)
@@ -44,14 +47,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", type=Path, help="the result of a case with a lattice")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--path", nargs="+", metavar="Q", help="corners, like G X M G or K=1/3,1/3 (default: G X M G R)")
-    where.add_argument("--grid", nargs="+", type=_count, metavar="N", help="a uniform grid with N points a side")
+    where.add_argument("--grid", nargs="+", type=count, metavar="N", help="a uniform grid with N points a side")
     where.add_argument("--q", nargs="+", metavar="Q", help="single momenta, like R or 0.5,0.5,0")
-    parser.add_argument("--steps", type=_count, default=12, help="steps between two corners of the path (default: 12)")
+    parser.add_argument("--steps", type=count, default=12, help="steps between two corners of the path (default: 12)")
     parser.add_argument("-m", nargs="+", type=int, default=[0], help="bosonic Matsubara indices (default: 0)")
     parser.add_argument("--spin", type=str.lower, choices=SPINS, help="only this channel (default: both)")
     parser.add_argument("--components", action="store_true", help="also write chi_abcd for all orbitals")
-    parser.add_argument("--box", type=_count, help="fermionic frequencies a side in the ladder (default: automatic)")
-    parser.add_argument("-o", "--output", type=Path, help="the HDF5 file (default: the result's name with _chi.h5)")
+    parser.add_argument("--box", type=count, help="fermionic frequencies a side in the ladder (default: automatic)")
+    add_outputs(parser, "chi")
+
+
+def add_outputs(parser: argparse.ArgumentParser, command: str) -> None:
+    parser.add_argument("-o", "--output", type=Path, help=f"the HDF5 file (default: RESULT_{command}.h5)")
     parser.add_argument("--plot", type=Path, help="the figure, .png, .pdf or .svg (default: the output with .png)")
     parser.add_argument("--overwrite", action="store_true", help="replace the output and the figure if they exist")
 
@@ -59,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     world = parallel.world()
     with world.aborting_on_failure():
-        output, figure = world.on_root(lambda: _outputs(arguments))
+        output, figure = world.on_root(lambda: checked_outputs(arguments, "chi"))
         result = Result(world.on_root(lambda: load(arguments.result).correlators))
         try:
             lattice = lattice_of(result)
@@ -94,8 +101,8 @@ def execute(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _outputs(arguments: argparse.Namespace) -> tuple[Path, Path]:
-    output = arguments.output or Path(f"{arguments.result.stem}_chi.h5")
+def checked_outputs(arguments: argparse.Namespace, command: str) -> tuple[Path, Path]:
+    output = arguments.output or Path(f"{arguments.result.stem}_{command}.h5")
     check_output(output, overwrite=arguments.overwrite)
     figure = arguments.plot or output.with_suffix(".png")
     if figure.suffix.lower() not in FIGURE_TYPES:
@@ -143,6 +150,10 @@ def _draw(curves: lattice_plots.Curves, m: Array, q: Array, labels: list[str], j
         if labels
         else lattice_plots.grid_figure(curves, m, q)
     )
+    save_figure(figure, path)
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
     with written_whole(path) as unfinished:
         figure.savefig(unfinished, format=path.suffix[1:].lower(), dpi=150)
 

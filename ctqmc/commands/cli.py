@@ -22,6 +22,7 @@ COMMANDS = {
     "plot": ("plot", "draw the standard figures of a result"),
     "merge": ("merge", "combine independent runs of one model"),
     "chi": ("chi", "compute the lattice susceptibility chi(q, w)"),
+    "dga": ("dga", "compute Sigma(k) by ladder DΓA, and the pairing eigenvalues"),
     "import": ("import_files", "make a result from another program's files"),
     "export": ("export_files", "write a result in another program's format"),
     "batch": ("batch", "in a SLURM job script: start srun, and requeue the job if it is cut short"),

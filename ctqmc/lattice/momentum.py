@@ -19,7 +19,7 @@ from ..postproc.base.errors import InputError, NotMeasuredError
 from ..postproc.base.progress import progress, task
 from ..postproc.data.correlators import tables_of
 from ..postproc.data.spaces import Function
-from ..postproc.ladder.lattice_bubble import Dispersion
+from ..postproc.ladder.lattice_bubble import Dispersion, as_momenta
 from ..postproc.ladder.lattice_susceptibility import LatticeLadder, Response
 from ..postproc.ladder.matrices import half_width_of
 from ..postproc.ladder.point_group import distinct_momenta
@@ -34,13 +34,13 @@ MAX_VALUES = 1 << 26
 
 
 class LatticeWarning(UserWarning):
-    """The DMFT solution is not converged, or is unstable against the order that chi(q) probes."""
+    """The DMFT solution is not converged, or is unstable against order, or the grid of momenta is too coarse."""
 
 
-def lattice_of(result: Result) -> Lattice:
+def lattice_of(result: Result, purpose: str = "chi(q)") -> Lattice:
     records = result.correlators.records
     if "dmft" not in records:
-        raise InputError("this result has no lattice. chi(q) needs the result of a case with a [lattice] table")
+        raise InputError(f"this result has no lattice. {purpose} needs the result of a case with a [lattice] table")
     return lattice_from_records(records["dmft"]["lattice"])
 
 
@@ -91,14 +91,16 @@ def between_probes(
     result: Result, q: ArrayLike, m: ArrayLike, spin: str | None, probes: Array, box: int | None, world: World
 ) -> tuple[Array, Array]:
     """Values and errors as [*m, *q, probe, probe]. The probes are matrices over orbitals, or flavors for spin=None."""
-    lattice, momenta, transfers = lattice_of(result), _as_momenta(q), as_indices(m)
+    lattice, momenta, transfers = lattice_of(result), as_momenta(q), as_indices(m)
     points = momenta.reshape(-1, 3)
     shape = (transfers.size, len(points), len(probes), len(probes))
     if math.prod(shape) > MAX_VALUES:
         raise InputError(f"{math.prod(shape):,} values of chi(q) are asked for, and the most is {MAX_VALUES:,}")
     ladder = _ladder(result, lattice, probes, spin)
     ladder.dispersion.check(points)
-    _require_measurements(result, transfers)
+    require_vertex(result, "chi(q)")
+    if abs(transfers).max(initial=0) > (most := result.samples.kernels["ph"].k1_box.bosonic):
+        raise NotMeasuredError(f"chi(q) needs two_leg at its own frequency, and that was measured up to m = {most}")
     by_bandwidth = math.ceil(WINDOW_OVER_BANDWIDTH * lattice.bandwidth * result.beta / (2 * np.pi))
     half_width = half_width_of(box, max(SMALLEST_HALF_WIDTH, result.samples.full_vertex.box.fermionic, by_bandwidth))
 
@@ -121,7 +123,7 @@ def between_probes(
             unstable[chunk] += response.unstable
 
     with threadpool_limits(limits=1 if world.size > 1 else None), task("chi(q)", speaks=world.rank == 0):
-        _on_every_rank(world, work)
+        on_every_rank(world, work)
     for array in (value, error, unstable):
         world.sum(array)
     value, error, unstable = world.broadcast((value, error, unstable))
@@ -130,26 +132,12 @@ def between_probes(
     return value[:, equal].reshape(final), error[:, equal].reshape(final)
 
 
-def _as_momenta(q: ArrayLike) -> Array:
-    try:
-        momenta = np.atleast_1d(np.asarray(q, dtype=float))
-    except (TypeError, ValueError):
-        momenta = np.array([np.nan])
-    if not 1 <= momenta.shape[-1] <= 3 or not np.isfinite(momenta).all():
-        raise InputError(
-            "q must have up to three fractions of the reciprocal vectors on its last axis, like (0.5, 0, 0)"
-        )
-    return np.concatenate([momenta, np.zeros((*momenta.shape[:-1], 3 - momenta.shape[-1]))], axis=-1)
-
-
-def _require_measurements(result: Result, transfers: Array) -> None:
+def require_vertex(result: Result, purpose: str) -> None:
     needed = ((Function.TWO_LEG, "ph"), (Function.THREE_LEG, "ph"), (Function.FOUR_LEG, None))
     if missing := [
         function.key for function, channel in needed if not tables_of(result.samples.tables, function, channel)
     ]:
-        raise NotMeasuredError(f"chi(q) needs {' and '.join(missing)}: list them under [measure] and solve again")
-    if abs(transfers).max(initial=0) > (most := result.samples.kernels["ph"].k1_box.bosonic):
-        raise NotMeasuredError(f"chi(q) needs two_leg at its own frequency, and that was measured up to m = {most}")
+        raise NotMeasuredError(f"{purpose} needs {' and '.join(missing)}: list them under [measure] and solve again")
 
 
 def _ladder(result: Result, lattice: Lattice, probes: Array, spin: str | None) -> LatticeLadder:
@@ -166,7 +154,7 @@ def _ladder(result: Result, lattice: Lattice, probes: Array, spin: str | None) -
     return LatticeLadder(result.samples, dispersion, probes, spin)
 
 
-def _on_every_rank(world: World, work: Callable[[], None]) -> None:
+def on_every_rank(world: World, work: Callable[[], None]) -> None:
     """A refusal on one rank is raised on all."""
     refusal: InputError | NotMeasuredError | None = None
     try:

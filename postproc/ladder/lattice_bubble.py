@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.arrays import Array
 from ..base.errors import InputError
@@ -20,6 +21,18 @@ NEGLIGIBLE = 1e-11
 NEGLIGIBLE_CHANGE = 1e-6
 # For more momenta than this, all on the grid, a fast Fourier transform is quicker than a matrix of phases.
 FEW_MOMENTA = 48
+
+
+def as_momenta(q: ArrayLike) -> Array:
+    try:
+        momenta = np.atleast_1d(np.asarray(q, dtype=float))
+    except (TypeError, ValueError):
+        momenta = np.array([np.nan])
+    if not 1 <= momenta.shape[-1] <= 3 or not np.isfinite(momenta).all():
+        raise InputError(
+            "q must have up to three fractions of the reciprocal vectors on its last axis, like (0.5, 0, 0)"
+        )
+    return np.concatenate([momenta, np.zeros((*momenta.shape[:-1], 3 - momenta.shape[-1]))], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +61,16 @@ class Dispersion:
 
     def takes_fft(self, q: Array) -> bool:
         return len(q) > FEW_MOMENTA and bool((self.places_on_grid(q) >= 0).all())
+
+    def phases(self, q: Array) -> Array:
+        """exp(-2 pi i q.R) as [R, q], for the shortest R. Where two are equally short, each counts half."""
+        phases = np.ones((1, len(q)), dtype=complex)
+        for side, fractions in zip(self.grid or (), q.T, strict=True):
+            steps = np.fft.fftfreq(side, 1 / side)
+            along = np.exp(-2j * np.pi * np.outer(steps, fractions))
+            along.imag[2 * abs(steps) == side] = 0
+            phases = (phases[:, None] * along).reshape(-1, len(q))
+        return phases
 
     def check(self, q: Array) -> None:
         staggered = (q % 1 == 0.5).all(axis=1) & self.bipartite
@@ -181,14 +204,7 @@ class NonlocalBubble:
 
     @cached_property
     def _phases(self) -> Array:
-        """exp(-2 pi i q.R) as [R, q], for the shortest R. Where two are equally short, each counts half."""
-        phases = np.ones((1, len(self._q)), dtype=complex)
-        for side, q in zip(self._dispersion.grid or (), self._q.T, strict=True):
-            steps = np.fft.fftfreq(side, 1 / side)
-            along = np.exp(-2j * np.pi * np.outer(steps, q))
-            along.imag[2 * abs(steps) == side] = 0
-            phases = (phases[:, None] * along).reshape(-1, len(q))
-        return phases
+        return self._dispersion.phases(self._q)
 
     def _by_fft(self, products: Array) -> Array:
         """From [entry, R] to [entry, q] on the whole grid, without R = 0."""

@@ -100,6 +100,13 @@ class _Solution:
         return np.asarray(self.bubble @ self.right)
 
 
+def local_inverse(samples: Samples, n: Array) -> Array:
+    """zeta = i nu - h - Sigma, as [sample, *n, i, j]. The lattice has G_k^-1 = zeta - hopping."""
+    correlators = samples.correlators
+    free = 1j * fermionic(n, correlators.beta)[..., None, None] * np.eye(correlators.flavors) - correlators.levels
+    return np.asarray(free - samples.self_energy_matrix(n))
+
+
 def _between(left: Array, right: Array) -> Array:
     """Sum over frequency and pair, for vectors as [..., frequency, pair, probe]."""
     left, right = (vector.reshape(*vector.shape[:-3], -1, vector.shape[-1]) for vector in (left, right))
@@ -127,10 +134,9 @@ class _Block:
 
     @cached_property
     def _zeta(self) -> Array:
-        """i nu - h - Sigma as [sample, nu or nu - w, frequency, i, j]."""
-        correlators, n = self._samples.correlators, np.stack([self._ladder.n, self._ladder.n - self._ladder.m])
-        free = 1j * fermionic(n, correlators.beta)[..., None, None] * np.eye(correlators.flavors) - correlators.levels
-        return np.asarray(free - self._samples.self_energy_matrix(n))[..., self._lattice.indices, self._lattice.indices]
+        """[sample, nu or nu - w, frequency, i, j]"""
+        n = np.stack([self._ladder.n, self._ladder.n - self._ladder.m])
+        return local_inverse(self._samples, n)[..., self._lattice.indices, self._lattice.indices]
 
     @cached_property
     def _local(self) -> Array:

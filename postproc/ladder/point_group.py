@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cache
 from itertools import permutations, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,14 @@ TOLERANCE = 1e-5
 FIRST_POINTS = 6
 
 
+class GridSymmetry(NamedTuple):
+    """H_ij(S k) = signs[i] signs[j] H_(order[i], order[j])(k). S acts on the steps along the axes of the grid."""
+
+    matrix: Array
+    order: Array
+    signs: Array
+
+
 def distinct_momenta(samples: Samples, dispersion: Dispersion, probes: Array, q: Array) -> tuple[Array, Array]:
     """The positions of the momenta that must be worked out, and for every q the one among those that equals it."""
     places, grid = dispersion.places_on_grid(q), dispersion.grid
@@ -33,13 +42,13 @@ def distinct_momenta(samples: Samples, dispersion: Dispersion, probes: Array, q:
     labels = np.where(on_grid, places, -1 - np.arange(len(q)))
     if grid is not None and on_grid.sum() > 1:
         steps = np.transpose(np.unravel_index(places[on_grid], grid))
-        for matrix in _symmetries(samples, dispersion, probes):
-            labels[on_grid] = np.minimum(labels[on_grid], _places(steps @ matrix.T, grid))
+        for symmetry in symmetries(samples, dispersion, probes):
+            labels[on_grid] = np.minimum(labels[on_grid], flat_places(steps @ symmetry.matrix.T, grid))
     _, chosen, equal = np.unique(labels, return_index=True, return_inverse=True)
     return chosen, equal
 
 
-def _places(steps: Array, grid: tuple[int, ...]) -> Array:
+def flat_places(steps: Array, grid: tuple[int, ...]) -> Array:
     return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), grid, mode="wrap"))
 
 
@@ -67,8 +76,8 @@ def _relabelled(matrices: Array, order: Array, signs: Array) -> Array:
     return np.asarray(matrices[..., order[:, None], order] * np.outer(signs, signs))
 
 
-def _symmetries(samples: Samples, dispersion: Dispersion, probes: Array) -> Iterator[Array]:
-    """The matrices of all symmetries, on the steps along the axes of the grid."""
+def symmetries(samples: Samples, dispersion: Dispersion, probes: Array) -> Iterator[GridSymmetry]:
+    """Each map of the grid that is a symmetry, with one relabelling that goes with it."""
     hopping, grid, correlators = dispersion.hopping, dispersion.grid or (), samples.correlators
     tolerance, orbitals = TOLERANCE * abs(hopping).max(), correlators.flavors // 2
     orders, signs = _relabelings(orbitals, hopping.shape[1])
@@ -88,12 +97,12 @@ def _symmetries(samples: Samples, dispersion: Dispersion, probes: Array) -> Iter
     first = np.random.default_rng(0).integers(len(steps), size=FIRST_POINTS)
     targets = np.array([_relabelled(hopping[first], *choice) for choice in zip(orders, signs, strict=True)])
     matrices, shifts = _maps_of_the_grid(grid, np.array(dispersion.origin))
-    images = _places(steps[first] @ matrices.swapaxes(1, 2) + shifts[:, None], grid)
+    images = flat_places(steps[first] @ matrices.swapaxes(1, 2) + shifts[:, None], grid)
     sizes = abs(hopping).max(axis=(1, 2))
     for candidate in np.flatnonzero((abs(sizes[images] - sizes[first]) <= tolerance).all(axis=1)):
         choices = np.flatnonzero((abs(targets - hopping[images[candidate]]) <= tolerance).all(axis=(1, 2, 3)))
         for choice in filter(keeps_the_impurity, choices.tolist()):
-            moved = hopping[_places(steps @ matrices[candidate].T + shifts[candidate], grid)]
+            moved = hopping[flat_places(steps @ matrices[candidate].T + shifts[candidate], grid)]
             if abs(moved - _relabelled(hopping, orders[choice], signs[choice])).max() <= tolerance:
-                yield matrices[candidate]
+                yield GridSymmetry(matrices[candidate], orders[choice], signs[choice])
                 break
