@@ -69,6 +69,16 @@ class LineRemoval:
 
 
 @dataclass(frozen=True, eq=False)
+class Rung:
+    """A problem that the walker passes through on its way between sectors, and where it measures nothing."""
+
+    beta: float
+    tables: Array  # as `Hybridization.tables`, for this beta
+    block_shifts: Array  # [block]: added to its energies; none negative
+    move_counts: Array  # as a row of `Walker.set_move_table`, with no move of a worm
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     beta: float
     local: LocalSpace

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .problem import Array, Problem
+from .problem import Array, Problem, Rung
 
 
 class Walker(Protocol):
@@ -20,6 +20,11 @@ class Walker(Protocol):
     segments: Array  # likewise, of the products of jumps of two occupations, the later one first
     static_segments: Array  # [row]: the product of the fractions of time that two flavors are filled
     remainders: Array  # like `segments`, of what <n_i n_j> has beyond the means of the blocks
+    rung_flows: Array  # [rung, cooling, part]: the tries to leave a rung that way, and the sum of their chances
+
+    @property
+    def round_trips(self) -> int:
+        """From rung 0 to the last one and back, so far."""
 
     @property
     def is_full(self) -> bool:
@@ -33,6 +38,18 @@ class Walker(Protocol):
 
     def set_intervals(self, interval: int, thinning: int) -> None:
         """Steps between measurements, and measurements between those that use the costly estimators."""
+
+    def set_rungs(self, hotter: list[Rung]) -> None:
+        """Those after rung 0, which is the problem itself. The walker changes rung only once they have weights."""
+
+    def set_rung_weights(self, log_weights: Array, rates: Array) -> None:
+        """For each rung from 0: the logarithm of its weight, and the fraction of its steps that try to leave it."""
+
+    def log_ratio_on_rung(self, index: int) -> float:
+        """log |weight of the configuration on that rung / its present weight|, without the weights of the rungs."""
+
+    def block_times(self) -> Array:
+        """The fraction of beta that the configuration spends in each block."""
 
     def set_removal(self, thinning: int, limit: float) -> None:
         """Costly measurements between those by line removal, and the largest entry of M that it takes."""
@@ -60,7 +77,10 @@ class Walker(Protocol):
         """
 
     def state(self) -> Array:
-        """Class, outer block and state, three countdowns; then each operator's time, index and slot or -1."""
+        """Class, outer block and state, three countdowns; then each operator's time, index and slot or -1.
+
+        On a rung other than 0, the class gives way to -(2 rung + whether the walker is cooling).
+        """
 
     def restore(self, state: Array) -> bool:
         """Take on a state and recompute every cache. False, and no change, if it has no weight in this problem."""

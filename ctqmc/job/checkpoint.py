@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO, NotRequired, TypedDict, cast
 
@@ -19,6 +19,7 @@ from ..postproc.base.atomic import remove_scraps, written_whole
 from ..postproc.base.errors import InputError
 from ..postproc.base.stored import from_record, to_record
 from ..postproc.data.records import DmftRecord, ModelRecord
+from ..qmc.tempering import Tempering
 from ..qmc.tuning import TunerState
 from ..qmc.walker_state import WalkerState, walker_records, walkers_from_records
 from .run_progress import RunProgress
@@ -35,6 +36,7 @@ class _ProblemRecord(TypedDict):
     shift: NotRequired[Array | None]
     removes_lines: NotRequired[bool]  # from version 2 on; a run that began without goes on without
     tuner: Tree
+    tempering: NotRequired[Tree | None]  # once the sectors have been surveyed
 
 
 class _FileRecord(TypedDict):
@@ -74,6 +76,7 @@ def _to_file(saved: Checkpoint) -> _FileRecord:
             "shift": saved.shift,
             "removes_lines": saved.removes_lines,
             "tuner": to_record(saved.tuner),
+            "tempering": to_record(saved.tuner.tempering) if saved.tuner.tempering else None,
         },
         "tracks": walker_records(saved.walkers),
         "bins": saved.bins,
@@ -83,6 +86,7 @@ def _to_file(saved: Checkpoint) -> _FileRecord:
 
 def _from_file(record: _FileRecord) -> Checkpoint:
     problem = record["problem"]
+    tempering = from_record(Tempering, surveyed) if (surveyed := problem.get("tempering")) else None
     return Checkpoint(
         identity=record["identity"],
         progress=from_record(RunProgress, record["ledger"]),
@@ -90,7 +94,7 @@ def _from_file(record: _FileRecord) -> Checkpoint:
         rotation=problem.get("rotation"),
         shift=problem.get("shift"),
         removes_lines=problem.get("removes_lines", False),
-        tuner=from_record(TunerState, problem["tuner"]),
+        tuner=replace(from_record(TunerState, problem["tuner"]), tempering=tempering),
         walkers=walkers_from_records(record["tracks"]),
         bins=record.get("bins"),
         dmft=record.get("dmft"),

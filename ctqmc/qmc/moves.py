@@ -14,6 +14,7 @@ from .plan import Plan
 PARTITION_SHARE = 0.22
 CHEAPEST_STEP = 0.2  # microseconds. With the next, it gives the size of the steps a second in docs/performance.md
 _BLOCK_ENTRIES_PER_MICROSECOND = 300
+_STEP_MICROSECONDS_PER_OPERATOR = 0.012  # from the steps a second at orders 20 to 116 in docs/performance.md
 _BLOCKS_PER_MICROSECOND = 60  # whose paths a swap can follow
 _MOST_RELABEL_TARGETS = 5  # the other determinants of three orbitals
 _WITHOUT_A_BATH = 20  # times as many new paths, which are then the only way to another state
@@ -55,6 +56,16 @@ def step_cost(plan: Plan) -> float:
     local = plan.problem.local
     real = CHEAPEST_STEP + local.dimensions.max() ** 2 / _BLOCK_ENTRIES_PER_MICROSECOND
     return float(real * (2 if np.iscomplexobj(local.elements) else 1))
+
+
+def step_microseconds(plan: Plan, operators: float) -> float:
+    """With the determinants, for a configuration of that size."""
+    return step_cost(plan) + _STEP_MICROSECONDS_PER_OPERATOR * operators
+
+
+def wormless_moves(plan: Plan, swaps: float = 1.0, pairs: float = 1.0) -> Array:
+    """A row of the move table for a walker that stays in the partition-function space."""
+    return np.asarray(move_table(plan, {"worm": 0.0, "worm_new_path": 0.0, "swap": swaps, "pair": pairs})[0])
 
 
 def move_table(plan: Plan, factors: dict[str, float], partition_share: float = PARTITION_SHARE) -> Array:

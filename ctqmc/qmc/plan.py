@@ -161,6 +161,15 @@ class Plan:
                     covered[index] = known[sampled.component]
         return covered
 
+    @cached_property
+    def largest_volumes(self) -> Array:
+        """[class]: its integral over all times, if each operator had its norm throughout."""
+        volumes = [1.0]
+        for space, sampled in self.classes:
+            norms = [abs(self.fock.operator(*o)).sum(axis=0).max() for o in space.space.operators(sampled.component)]
+            volumes.append(np.prod(self.model.beta * np.array(norms)))
+        return np.array(volumes)
+
     @property
     def has_bath(self) -> bool:
         return bool(self.problem.hybridization.determinant_of.max() >= 0)

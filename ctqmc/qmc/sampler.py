@@ -51,7 +51,10 @@ class Sampler:
         self._generator = walker_state.generator()
         self._walker = make_walker(plan.problem, self._generator)
         self._transformer = Transformer(plan, self._walker)
+        self._walker.set_rungs(self.tuner.tempering.rungs(plan))
         self._is_warm = len(walker_state.configuration) > 0 and self._walker.restore(walker_state.configuration)
+        if not self._is_warm:
+            self._go_to_lowest_sector()
         self._own_bins = own_bins(world.rank, world.size)
         self._transform_steps = transform_cost(plan) / step_cost(plan)
         self._longest_block = int(
@@ -66,6 +69,12 @@ class Sampler:
         return self.walker_state.steps + self._block_steps
 
     def tune(self) -> None:
+        if self.tuner.state.tempering is None:
+            self.tuner.survey(self._world)
+            if self.tuner.state.tempering is None:
+                return
+            self._walker.set_rungs(self.tuner.tempering.rungs(self.plan))
+            self._go_to_lowest_sector()
         if not self._is_warm and self.tuner.state.steps:
             # A walker that joins a resumed run catches up with the warm-up of the others.
             self.tuner.apply(self._walker)
@@ -147,6 +156,10 @@ class Sampler:
         self._save_walker()
         state = self.walker_state.configuration
         return replace(self.walker_state, configuration=state[: 0 if state[0] else None], steps=0, chunk=0, chunk_end=0)
+
+    def _go_to_lowest_sector(self) -> None:
+        if len(start := self.tuner.tempering.start):
+            self._walker.restore(start)
 
     def _save_walker(self) -> None:
         self.walker_state.configuration = self._walker.state()

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import factorial
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from ..postproc.base.arrays import Array
 from ..postproc.base.stored import Key
 from ..postproc.data.spaces import Function, VertexShare
 from ..system.parallel import World
-from .moves import CHEAPEST_STEP, MOVES_OF_THE_WORM, PARTITION_SHARE, move_table, step_cost
+from .moves import CHEAPEST_STEP, MOVES_OF_THE_WORM, PARTITION_SHARE, move_table, step_cost, step_microseconds
 from .plan import Plan
+from .sectors import Work
+from .tempering import Tempering, find_tempering
 
 # The three shares of time below come from scans of the variance of Sigma, K2 and F on the benchmark cases A and B.
 _VERTEX_SHARE = 0.55  # for the spaces with a `VertexShare` together
@@ -48,7 +50,6 @@ _REMOVAL_SHARE = 0.45
 # The time for line removal, over that for the steps between. Whatever the autocorrelation time, this is within a factor
 # of 3 of the best choice.
 _REMOVAL_EFFORT = 0.5
-_STEP_MICROSECONDS_PER_OPERATOR = 0.012  # from the steps a second at orders 20 to 116 in docs/performance.md
 _INSERTION_SLOTS = 16  # of the insertion table for each class on average, to follow the shares within a few per cent
 
 
@@ -103,6 +104,7 @@ class TunerState:
     settled: Annotated[bool, Key("settled")] = False
     frozen: Annotated[bool, Key("frozen")] = False
     operators: Annotated[float, Key("operators")] = 0.0  # in a typical configuration
+    tempering: Tempering | None = None  # None until the sectors have been surveyed
 
     @classmethod
     def start(cls, plan: Plan) -> TunerState:
@@ -124,12 +126,17 @@ class Tuner:
         self._plan, self._options, self.state = plan, options, state or TunerState.start(plan)
         # A checkpoint has no tries of the moves that were added after it.
         self.state.tries = np.pad(self.state.tries, [(0, 0), (0, len(MOVES) - self.state.tries.shape[1]), (0, 0)])
+        self._survey: Work[Tempering] | None = None  # on rank 0, while it lasts
 
     def start_from(self, earlier: Tuner) -> None:
         """Take over the weights of a problem with the same classes, such as the last DMFT iteration."""
         if [*earlier._plan.class_ranges.items()] == [*self._plan.class_ranges.items()]:
             self.state.log_weights, self.state.shares = earlier.state.log_weights.copy(), earlier.state.shares
             self.state.searching, self.state.refining_rounds = False, 2
+
+    @property
+    def tempering(self) -> Tempering:
+        return self.state.tempering or Tempering()
 
     @property
     def weights(self) -> Array:
@@ -146,7 +153,7 @@ class Tuner:
 
     @property
     def is_ready(self) -> bool:
-        return bool(self.state.settled and self.state.steps >= self.warmup_steps)
+        return bool(self.state.tempering and self.state.settled and self.state.steps >= self.warmup_steps)
 
     def intervals(self) -> tuple[int, int]:
         """Measure about as often as the worm moves, and by the costly estimators once most operators are new."""
@@ -167,7 +174,7 @@ class Tuner:
         if plan.removal is None:
             return 0, 0.0
         interval, thinning = self.intervals()
-        step = step_cost(plan) + _STEP_MICROSECONDS_PER_OPERATOR * self.state.operators
+        step = step_microseconds(plan, self.state.operators)
         turns = max(
             1, round(plan.removal.microseconds(self.state.operators) / (_REMOVAL_EFFORT * step * interval * thinning))
         )
@@ -200,11 +207,8 @@ class Tuner:
             / max(self.state.tries[0].sum(), 1)
             * self.state.shares
         )
-        largest = [0.0]
-        for space, sampled in plan.classes:
-            norms = [abs(plan.fock.operator(*o)).sum(axis=0).max() for o in space.space.operators(sampled.component)]
-            largest.append(_TRIES_PER_ENTRY * factorial(len(norms)) * np.prod(plan.model.beta * np.array(norms)))
-        return np.asarray(largest / np.maximum(tries, 1))
+        orders = [0, *(factorial(len(space.space.slots)) for space, _ in plan.classes)]
+        return np.asarray(_TRIES_PER_ENTRY * np.array(orders) * plan.largest_volumes / np.maximum(tries, 1))
 
     def freeze(self, ranks: int) -> None:
         """A class that was never seen must not keep its huge weight: once inside, a walker would stay for good."""
@@ -219,6 +223,7 @@ class Tuner:
         walker.weights[:], walker.decays[:] = self.weights, 1
         walker.set_move_table(move_table(self._plan, self._options.moves, self.state.shares[0]))
         walker.set_intervals(*self.intervals())
+        self.tempering.weigh(walker, self.state.shares[0])
         walker.set_removal(*self.removal_settings())
         # Trying to enter each class in proportion to its share balances the tries to leave it.
         classes = np.arange(1, len(self.state.shares))
@@ -226,22 +231,43 @@ class Tuner:
             np.repeat(classes, np.ceil(_INSERTION_SLOTS * len(classes) * self.state.shares[1:]).astype(int))
         )
 
+    def survey(self, world: World) -> None:
+        """Go on with the survey of sectors for about a round, or to its end, which sets `state.tempering`."""
+
+        def go_on() -> Tempering | None:
+            self._survey = self._survey or find_tempering(self._plan)
+            spent = 0.0
+            try:
+                while spent < _ROUND_MICROSECONDS:
+                    spent += next(self._survey)
+            except StopIteration as end:
+                self._survey = None
+                return cast(Tempering, end.value)
+            return None
+
+        self.state.tempering = world.on_root(go_on)
+
     def run_round(self, walker: Walker, world: World) -> None:
         count = len(self.state.log_weights)
         self.apply(walker)
         if self.state.searching:
             walker.decays[:] = np.exp(-_SEARCH_GAIN / self.state.round_steps / self.state.shares)
         walker.visits[:] = walker.tries[:] = 0
-        operators = []
+        operators, earlier_trips = [], walker.round_trips
+        typical = 2 * self.tempering.orders[:1].sum()
         for _ in range(20):
             walker.explore(self.state.round_steps // 20)
             walker.weights[:] = np.clip(walker.weights / walker.weights[0], 1e-200, np.exp(MAX_LOG_WEIGHT + 1))
-            operators.append(np.count_nonzero(walker.state()[STATE_HEADER + 2 :: 3] < 0))
-        found = np.concatenate([walker.visits, np.log(walker.weights), walker.tries.ravel(), [np.mean(operators)]])
+            state = walker.state()
+            # Those of a hotter rung say nothing of the configurations that are measured.
+            operators.append(np.count_nonzero(state[STATE_HEADER + 2 :: 3] < 0) if state[0] >= 0 else typical)
+        counts = [np.mean(operators), walker.round_trips - earlier_trips]
+        found = np.concatenate([walker.visits, np.log(walker.weights), walker.tries.ravel(), counts])
         world.sum(found)
-        visits, log_weights, tries, operator_sum = np.split(world.broadcast(found), [count, 2 * count, -1])
+        visits, log_weights, tries, (operator_sum, trips) = np.split(world.broadcast(found), [count, 2 * count, -2])
+        self.state.tempering = self.tempering.with_trips(trips, world.size * self.state.round_steps - visits.sum())
         self.state.steps += self.state.round_steps
-        self.state.operators = 0.5 * (self.state.operators + float(operator_sum[0]) / world.size)
+        self.state.operators = 0.5 * (self.state.operators + float(operator_sum) / world.size)
         self.state.tries = _TRIES_MEMORY * self.state.tries + tries.reshape(self.state.tries.shape)
         if self.state.searching:
             self._end_search_round(visits, log_weights / world.size)
@@ -256,13 +282,20 @@ class Tuner:
         self.state.searching = not all_seen and self.state.search_rounds < _MAX_SEARCH_ROUNDS
 
     def _refine(self, visits: Array) -> None:
-        if is_stuck := visits[0] < STARVED * self.state.shares[0] * visits.sum():
+        # Between competing sectors a worm can stay for longer than a round, and each such stay counts.
+        has_long_stays = self.tempering.sectors > 1
+        memory = 1.0 if has_long_stays else _HITS_MEMORY
+        is_stuck = visits[0] < STARVED * self.state.shares[0] * visits.sum()
+        if is_stuck and not has_long_stays:
             # A class that is hard to enter has had its weight raised in vain, and now keeps the walker. The rounds
             # without an entry say nothing of its volume.
             self.state.hits[visits.argmax()] = self.state.exposure[visits.argmax()] = 0
-        self.state.hits = _HITS_MEMORY * self.state.hits + visits
-        self.state.exposure = _HITS_MEMORY * self.state.exposure + self.weights * max(visits[0], 1)
+        self.state.hits = memory * self.state.hits + visits
+        self.state.exposure = memory * self.state.exposure + self.weights * max(visits[0], 1)
         volumes = np.maximum(self.state.hits, 1) / self.state.exposure
+        if has_long_stays:
+            # One stay in a few rounds would pass for a volume that no class can have, and no second would follow.
+            volumes[1:] = np.minimum(volumes, self._plan.largest_volumes / 4)[1:]
         self.state.shares = shares = time_shares(self._plan, volumes, self._options.worm_shares)
         change = np.clip(
             np.log(shares / shares[0] / volumes) - self.state.log_weights, -_SEARCH_GAIN, 0.5 * _SEARCH_GAIN
@@ -271,7 +304,7 @@ class Tuner:
         self.state.log_weights = np.minimum(self.state.log_weights + change, MAX_LOG_WEIGHT)
         self.state.refining_rounds += 1
         steady = (
-            not is_stuck
+            not (is_stuck or has_long_stays)
             and np.quantile(np.abs(change[~self.capped]), 0.9) < _STEADY_CHANGE
             and ((self.state.hits > 0) | self.capped).all()
         )

@@ -36,9 +36,12 @@ cdef inline bint attempt(Chain* chain, Move move, bint coin) noexcept nogil:
 cdef inline void step(Chain* chain) noexcept nogil:
     cdef uint64_t bits = random_bits(chain)
     cdef int inside = chain.current != 0
+    if <uint32_t>(bits >> 24) < chain.tempering.rate:
+        temper(chain)
+        return
     cdef Move move = <Move>chain.move_table[inside * MOVE_TABLE_LENGTH + (bits & (MOVE_TABLE_LENGTH - 1))]
     cdef bint accepted = attempt(chain, move, bits >> 63)
-    chain.tries[2 * (inside * MOVE_COUNT + <int>move) + accepted] += 1
+    chain.tries[2 * (inside * MOVE_COUNT + <int>move) + accepted] += chain.tempering.current == 0
 
 
 cdef void explore(Chain* chain, int64_t steps) noexcept nogil:
@@ -46,6 +49,8 @@ cdef void explore(Chain* chain, int64_t steps) noexcept nogil:
     while steps and not chain.overflowed:
         steps -= 1
         step(chain)
+        if chain.tempering.current:
+            continue
         chain.meter.visits[chain.current] += 1
         chain.weights[chain.current] *= chain.decays[chain.current]
 
@@ -61,6 +66,8 @@ cdef int64_t sample(Chain* chain, int64_t steps) noexcept nogil:
     while done < steps and not is_full(chain) and not chain.overflowed:
         done += 1
         step(chain)
+        if chain.tempering.current:
+            continue
         meter.countdown -= 1
         if meter.countdown <= 0:
             meter.countdown = meter.interval

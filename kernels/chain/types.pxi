@@ -220,6 +220,30 @@ ctypedef struct Removal:
     scalar* sums  # [wave, wave]
     scalar* factors  # two for each flavor
 
+# The problem at one temperature. Rung 0 is the real one, and the others are hotter. See moves/temper.pxi.
+ctypedef struct Rung:
+    double beta
+    double short_ticks, full_range
+    Block* blocks
+    double* excitations
+    double* excitations_by_part
+    scalar* tables
+    int interval_bits
+    uint8_t* move_table
+    double log_weight
+    uint64_t rate  # of the steps that try to leave it, times 2^32
+
+ctypedef struct Tempering:
+    Rung* rungs
+    int count
+    int current  # no worm lives, and nothing is measured, on any rung but 0
+    bint cooling  # the direction of the next try; never on rung 0
+    uint64_t rate  # of the present rung
+    # For tuning only.
+    double* flows  # [rung, cooling]: the tries, and the sum of their chances
+    bint from_hottest  # rather than from rung 0
+    int64_t round_trips
+
 ctypedef struct Chain:
     bitgen_t* generator
     double beta
@@ -228,6 +252,7 @@ ctypedef struct Chain:
     Bath bath
     Meter meter
     Removal removal
+    Tempering tempering
     WormClass* classes
     int class_count
     int current  # class; 0 is the partition function

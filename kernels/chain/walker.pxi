@@ -26,6 +26,7 @@ include "moves/shift.pxi"
 include "moves/shift_neighbours.pxi"
 include "moves/rotate.pxi"
 include "moves/swap.pxi"
+include "moves/temper.pxi"
 include "moves/worm.pxi"
 include "moves/worm_new_path.pxi"
 include "moves/worm_shift.pxi"
@@ -49,37 +50,40 @@ cdef class Walker:
 
     cdef Chain chain
     cdef list owned
-    cdef object generator, event_capacity
+    cdef Py_ssize_t owned_for_good  # the rest belongs to the rungs
+    cdef object generator, event_capacity, problem
     cdef readonly object weights, decays, tries, visits, totals, density_matrix, green
-    cdef readonly object segments, static_segments, remainders
+    cdef readonly object segments, static_segments, remainders, rung_flows
     cdef object move_table, insertion_table, insertion_ratios, samples, sample_classes
     cdef object lines, line_occupations, line_phases
     cdef list spectra
 
     def __init__(self, problem, generator):
         self.owned = []
-        self.generator = generator
+        self.generator, self.problem = generator, problem
         self.chain.generator = <bitgen_t*>PyCapsule_GetPointer(generator.capsule, "BitGenerator")
-        self.chain.beta = problem.beta
-        self.chain.short_ticks = problem.short_time / problem.beta * PERIOD
-        self.chain.full_range = distance_range(&self.chain, PERIOD)
         self.chain.swaps = <int32_t*>self.copy(problem.swaps, np.int32)
         self.chain.swap_keeps_bath = <uint8_t*>self.copy(problem.swap_keeps_bath, np.uint8)
         self.chain.swap_count = len(problem.swaps)
         self.set_up_bath(problem.hybridization)
         self.chain.trace.generator, self.chain.trace.samples_states = self.chain.generator, problem.samples_states
-        self.set_up_trace(problem.local, problem.beta)
+        self.set_up_trace(problem.local)
         self.set_up_worms(problem.worms.classes)
         self.set_up_meter(problem)
         self.set_up_removal(problem.removal)
         self.move_table = np.full((2, MOVE_TABLE_LENGTH), <int>MOVE_ROTATE, dtype=np.uint8)
-        self.chain.move_table = <uint8_t*>self.own(self.move_table)
         self.tries = np.zeros((2, MOVE_COUNT, 2), dtype=np.int64)
         self.chain.tries = <int64_t*>self.own(self.tries)
+        self.owned_for_good = len(self.owned)
+        self.lay_rungs([])
         self.set_intervals(1, 1)
         self.set_insertion_table(np.arange(1, self.chain.class_count))
-        firsts = np.cumsum(problem.local.dimensions) - problem.local.dimensions
-        self.restore(np.array([0, np.argmin(problem.local.energies[firsts]), 0, 1, 1, 1]))
+        self.restore(self.cold_state())
+
+    cdef cold_state(self):
+        local = self.problem.local
+        firsts = np.cumsum(local.dimensions) - local.dimensions
+        return np.array([0, np.argmin(local.energies[firsts]), 0, 1, 1, 1])
 
     cdef void* own(self, array) except? NULL:
         self.owned.append(array)
@@ -104,9 +108,6 @@ cdef class Walker:
         starts = np.searchsorted(groups[coupled], np.arange(bath.determinant_count + 1))
         bath.group_starts = <int32_t*>self.copy(starts, np.int32)
         bath.table_of = <int32_t*>self.copy(hybridization.table_of, np.int32)
-        bath.tables = <scalar*>self.copy(hybridization.tables, SCALAR)
-        bath.interval_bits = hybridization.tables.shape[1].bit_length() - 1
-        bath.per_tick = hybridization.tables.shape[1] / <double>PERIOD
         bath.determinants = <Determinant*>self.allocate(2 * bath.determinant_count, sizeof(Determinant))
         bath.spares = bath.determinants + bath.determinant_count
         for index in range(2 * bath.determinant_count):
@@ -122,19 +123,9 @@ cdef class Walker:
         bath.counts = <int32_t*>self.allocate(bath.flavors, sizeof(int32_t))
         self.event_capacity = 2 * bath.capacity * bath.determinant_count + 2 * MAX_SLOTS + 1
 
-    cdef set_up_trace(self, local, double beta):
+    cdef set_up_trace(self, local):
         cdef Trace* trace = &self.chain.trace
-        cdef int block
-        firsts = np.cumsum(local.dimensions) - local.dimensions
-        energies = (local.energies - local.energies.min()) * (beta / PERIOD)
-        trace.block_count = len(firsts)
-        trace.blocks = <Block*>self.allocate(trace.block_count, sizeof(Block))
-        for block in range(trace.block_count):
-            trace.blocks[block] = Block(energies[firsts[block]], local.dimensions[block], firsts[block])
-        excitations, largest = energies - np.repeat(energies[firsts], local.dimensions), local.dimensions.max()
-        trace.excitations = <double*>self.copy(excitations, float)
-        by_part = np.repeat(excitations, sizeof(scalar) // sizeof(double))
-        trace.excitations_by_part = <double*>self.copy(np.pad(by_part, (0, DENSE_PADDING)), float)
+        trace.block_count, largest = len(local.dimensions), local.dimensions.max()
         layout = [("target", np.int32), ("offset", np.int32), ("corner", SCALAR)]
         transitions = np.rec.fromarrays([local.targets, local.offsets, local.elements[local.offsets]], dtype=layout)
         trace.transitions = <Transition*>self.own(transitions)
@@ -239,6 +230,76 @@ cdef class Walker:
         removal.factors = <scalar*>self.allocate(2 * flavors, sizeof(scalar))
         removal.unit = given.unit
 
+    cdef set_up_rung(self, Rung* rung, double beta, tables, block_shifts, move_table):
+        cdef int block
+        local = self.problem.local
+        firsts = np.cumsum(local.dimensions) - local.dimensions
+        energies = (local.energies - local.energies.min()) * (beta / PERIOD)
+        grounds = energies[firsts] + block_shifts * (beta / PERIOD)
+        rung.blocks = <Block*>self.allocate(len(firsts), sizeof(Block))
+        for block in range(len(firsts)):
+            rung.blocks[block] = Block(grounds[block], local.dimensions[block], firsts[block])
+        excitations = energies - np.repeat(energies[firsts], local.dimensions)
+        rung.excitations = <double*>self.copy(excitations, float)
+        by_part = np.repeat(excitations, sizeof(scalar) // sizeof(double))
+        rung.excitations_by_part = <double*>self.copy(np.pad(by_part, (0, DENSE_PADDING)), float)
+        rung.tables = <scalar*>self.own(np.ascontiguousarray(tables, dtype=SCALAR))
+        rung.interval_bits = tables.shape[1].bit_length() - 1
+        rung.move_table = <uint8_t*>self.own(move_table)
+        rung.beta = beta
+        rung.short_ticks = self.chain.short_ticks = self.problem.short_time / beta * PERIOD
+        rung.full_range = distance_range(&self.chain, PERIOD)
+
+    cdef lay_rungs(self, hotter):
+        cdef Tempering* tempering = &self.chain.tempering
+        cdef Rung* rung
+        del self.owned[self.owned_for_good:]
+        tempering.count = 1 + len(hotter)
+        tempering.rungs = <Rung*>self.allocate(tempering.count, sizeof(Rung))
+        self.rung_flows = np.zeros((tempering.count, 2, 2))
+        tempering.flows = <double*>self.own(self.rung_flows)
+        self.set_up_rung(tempering.rungs, self.problem.beta, self.problem.hybridization.tables, 0.0, self.move_table)
+        for index, given in enumerate(hotter, 1):
+            rung = tempering.rungs + <int>index
+            moves = np.repeat(np.arange(MOVE_COUNT, dtype=np.uint8), given.move_counts)
+            self.set_up_rung(rung, given.beta, given.tables, given.block_shifts, moves)
+        look_from_rung(&self.chain, 0)
+
+    def set_rungs(self, hotter):
+        state = self.state()
+        self.lay_rungs(hotter)
+        if not self.restore(state):
+            self.restore(self.cold_state())
+
+    def set_rung_weights(self, log_weights, rates):
+        cdef Tempering* tempering = &self.chain.tempering
+        cdef int index
+        for index in range(tempering.count):
+            tempering.rungs[index].log_weight = log_weights[index]
+            tempering.rungs[index].rate = int(rates[index] * 2.0 ** 32) if tempering.count > 1 else 0
+        look_from_rung(&self.chain, tempering.current)
+
+    @property
+    def round_trips(self):
+        return self.chain.tempering.round_trips
+
+    def log_ratio_on_rung(self, int index):
+        cdef int present = self.chain.tempering.current
+        if not 0 <= index < self.chain.tempering.count:
+            raise IndexError(f"there is no rung {index}")
+        log_ratio = try_rung(&self.chain, index)
+        look_from_rung(&self.chain, present)
+        return log_ratio
+
+    def block_times(self):
+        cdef Trace* trace = &self.chain.trace
+        cdef int i
+        found = np.zeros(trace.block_count)
+        cdef double[::1] times = found
+        for i in range(trace.size + 1):
+            times[block_before(trace, i)] += (interval_end(trace, i) - interval_start(trace, i)) * (1.0 / PERIOD)
+        return found
+
     def set_removal(self, int thinning, double limit):
         if self.lines is not None:
             self.chain.removal.thinning, self.chain.removal.limit = thinning, limit
@@ -309,7 +370,9 @@ cdef class Walker:
     def state(self):
         cdef Chain* chain = &self.chain
         cdef Event* event
-        words = [chain.current, chain.trace.outer.block, chain.trace.outer.state, chain.meter.countdown]
+        cdef int rung = chain.tempering.current
+        words = [-2 * rung - chain.tempering.cooling if rung else chain.current]
+        words += [chain.trace.outer.block, chain.trace.outer.state, chain.meter.countdown]
         words += chain.meter.turns
         for event in chain.trace.events[:chain.trace.size]:
             words += [event.time, event.operator, event.slot if event.determinant == WORM else -1]
@@ -317,21 +380,30 @@ cdef class Walker:
 
     def restore(self, state):
         cdef Chain* chain = &self.chain
-        cdef Trace* trace = &chain.trace
-        cdef Boundary outer = Boundary(state[1], state[2])
-        events = state[STATE_HEADER:].reshape(-1, 3)
-        if not (len(events) < self.event_capacity and state[0] < chain.class_count and outer.block < trace.block_count):
+        cdef int present = chain.tempering.current
+        rung, cooling = divmod(max(-state[0], 0), 2)
+        if rung >= chain.tempering.count or state[0] >= chain.class_count:
+            return False
+        look_from_rung(chain, rung)
+        if not self.adopt(Boundary(state[1], state[2]), state[STATE_HEADER:].reshape(-1, 3)):
+            look_from_rung(chain, present)
+            return False
+        chain.current, chain.tempering.cooling, chain.meter.countdown = max(state[0], 0), cooling, state[3]
+        chain.meter.turns = state[4:STATE_HEADER].tolist()
+        return True
+
+    cdef bint adopt(self, Boundary outer, events) except -1:
+        cdef Trace* trace = &self.chain.trace
+        if len(events) >= self.event_capacity or outer.block >= trace.block_count:
+            return False
+        if outer.state >= trace.blocks[outer.block].dimension:
             return False
         for i, (time, operator, slot) in enumerate(events):
             trace.spare[<int>i] = Event(time, operator, 0, WORM if slot >= 0 else 0, slot)
         if follow_path(trace, trace.spare, len(events), outer.block, True, INFINITY) < 0:
             return False
         trace.trial_outer, trace.trial_value = outer, whole_trace(trace, trace.spare, len(events), outer)
-        if magnitude(trace.trial_value.mantissa) == 0 or not adopt_afresh(chain, len(events)):
-            return False
-        chain.current, chain.meter.countdown = state[0], state[3]
-        chain.meter.turns = state[4:STATE_HEADER].tolist()
-        return True
+        return magnitude(trace.trial_value.mantissa) != 0 and adopt_afresh(&self.chain, len(events))
 
     def cached_weight(self):
         cdef Chain* chain = &self.chain

@@ -158,7 +158,15 @@ _DECLARED = (
     Space("density", Function.STATIC, slots(ij="d+ d"), "<d+_i d_j>", FixedShare(0.02)),
     Space("moment_qq", Function.STATIC, slots(ij="{q q+}"), "<{q_i, q+_j}>", FixedShare(0.005)),
     Space("green", Function.GREEN, slots(i="d", j="d+"), f"{_ONE} <T d_i(t) d+_j(0)>", FixedShare(0.02), sign=-1),
-    Space("green_qd", Function.GREEN, slots(i="q", j="d+"), f"{_ONE} <T q_i(t) d+_j(0)>", FixedShare(0.01), sign=-1),
+    Space(
+        "green_qd",
+        Function.GREEN,
+        slots(i="q", j="d+"),
+        f"{_ONE} <T q_i(t) d+_j(0)>",
+        FixedShare(0.01),
+        sign=-1,
+        twin="green",
+    ),
     Space(
         "green_qq",
         Function.GREEN,

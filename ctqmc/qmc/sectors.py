@@ -1,0 +1,176 @@
+"""The survey of sectors: the states of impurity and bath together between which local moves do not cross.
+
+A walk starts from each low block of the impurity. Walks that end up alike have met. The others are compared by their
+energies, which at low temperature are their weights. The seed is fixed, so all runs of one model find the same.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from ..kernels.constants import STATE_HEADER
+from ..kernels.problem import Rung
+from ..kernels.walker import make_walker
+from ..postproc.base.arrays import Array
+from . import rungs
+from .hybridization import coupling_strengths
+from .moves import step_microseconds, wormless_moves
+from .plan import Plan
+
+T = TypeVar("T")
+# Work that can be put aside between its parts. It yields the rough microseconds of each.
+Work: TypeAlias = Generator[float, None, T]
+
+NEGLIGIBLE = 16.0  # beta times the energy above the lowest sector: a weight of 1e-7
+# With no more lines than this, whatever the state, the walker often has none, and then draws its state afresh.
+_FEW_LINES = 6
+_OPEN_GAP = 10.0  # beta^2 Delta(beta/2), past which lines of any length are common
+_MOST_STARTS, _FEWEST_STARTS = 48, 4
+_PINNING = (1.0, 0.6, 0.3, 0.1)  # of the shift that makes a block the lowest, in turn, while its lines grow
+_PINNED_SWEEPS, _FIRST_SWEEPS, _BATCHES = 3, 24, 8
+_SWEEPS_PER_LINE = 8  # of a second look, which gives beta E to about 0.6
+# For all first looks and for each second one. Past them the survey looks at less, and its errors say so.
+_FIRST_MICROSECONDS, _SECOND_MICROSECONDS = 2e6, 0.5e6
+_ALIKE = 0.15  # the largest difference of two traits in one sector
+_CHARGE_TRAIT = 0.3  # for each electron, so that half of one tells sectors apart
+_ENERGY, _CHARGE, _PINNED = 1, 2, 3  # rungs
+
+
+def sweep(order: float) -> int:
+    """About the steps in which the order forgets its past."""
+    return int(10 * (order + 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Sector:
+    configuration: Array
+    order: float
+    energy: float  # times beta
+    energy_error: float
+    # For each kind of block the time in it; then the squares of the times, which see a frozen moment; then the charge.
+    traits: Array
+    trait_errors: Array
+
+
+class Survey:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, problem = plan, plan.problem
+        local = problem.local
+        self._grounds = local.energies[np.cumsum(local.dimensions) - local.dimensions] - local.energies.min()
+        self.kind_of = _kinds(plan, self._grounds)
+        self._strengths = coupling_strengths(plan.model)
+        self.walker = make_walker(problem, np.random.SFC64(0))
+        self._moves, self._local_moves = wormless_moves(plan), wormless_moves(plan, swaps=0.0)
+        self.walker.set_move_table(np.array([self._moves] * 2))
+        self._probes = [rungs.energy_probe(problem, self._moves), rungs.charge_probe(problem, self._moves)]
+
+    @staticmethod
+    def is_needed(plan: Plan) -> bool:
+        return bool(plan.model.beta * coupling_strengths(plan.model).sum() / 2 > _FEW_LINES)
+
+    def competing_sectors(self) -> Work[list[Sector]]:
+        """The lowest first. There is at least that one."""
+        found: list[Sector] = []
+        spent = 0.0
+        for block in self._starts():
+            if len(found) >= _FEWEST_STARTS and spent > _FIRST_MICROSECONDS:
+                break
+            self._grow_lines(block)
+            found.append(self._look(_FIRST_SWEEPS))
+            cost = self._sweep_cost(found[-1]) * (_FIRST_SWEEPS + len(_PINNING) * _PINNED_SWEEPS)
+            spent += cost
+            yield cost
+        if len(found := _competing(found, np.hypot)) == 1:
+            return found
+        for index, sector in enumerate(found):
+            wanted = min(_SWEEPS_PER_LINE * max(sector.order, 40), _SECOND_MICROSECONDS / self._sweep_cost(sector))
+            sweeps = int(max(wanted, 4 * _FIRST_SWEEPS))
+            self.walker.restore(sector.configuration)
+            found[index] = self._look(sweeps)
+            yield sweeps * self._sweep_cost(sector)
+        return _competing(found, np.minimum)
+
+    def _sweep_cost(self, sector: Sector) -> float:
+        return sweep(sector.order) * step_microseconds(self._plan, 2 * sector.order)
+
+    def _starts(self) -> list[int]:
+        """A block of each kind. A gap can bind any of them; without one, only those that the bath can make lowest."""
+        model = self._plan.model
+        blocks = np.unique(self.kind_of, return_index=True)[1]
+        blocks = blocks[np.argsort(self._grounds[blocks], kind="stable")][:_MOST_STARTS]
+        middle = np.abs(np.diagonal(model.bath.delta_tau(np.linspace(0, model.beta, 9)), axis1=1, axis2=2)).min()
+        reach = np.inf if model.beta**2 * middle < _OPEN_GAP else self._strengths.max() + NEGLIGIBLE / model.beta
+        return [int(block) for block in blocks if self._grounds[block] <= reach]
+
+    def _grow_lines(self, block: int) -> None:
+        """A block that is high in the atom may be low with its lines, and would decay before it had them."""
+        problem, walker = self._plan.problem, self.walker
+        shifts = (np.arange(len(self._grounds)) != block) * (self._grounds[block] + self._strengths.max())
+        pinned = Rung(problem.beta, problem.hybridization.tables, shifts, self._local_moves)
+        walker.set_rungs([*self._probes, *(replace(pinned, block_shifts=part * shifts) for part in _PINNING)])
+        state = np.array([0, block, 0, 1, 1, 1])
+        for rung in range(_PINNED, _PINNED + len(_PINNING)):
+            walker.restore(np.append(-2 * rung, state[1:]))
+            for _ in range(_PINNED_SWEEPS):
+                walker.explore(sweep(_order(state)))
+                state = walker.state()
+        walker.restore(np.append(0, state[1:]))
+        walker.explore(_PINNED_SWEEPS * sweep(_order(state)))
+
+    def _look(self, sweeps: int) -> Sector:
+        walker, charges, rows, orders = self.walker, self._plan.problem.local.occupations.sum(axis=1), [], []
+        for _ in range(_BATCHES):
+            orders.append(_order(walker.state()))
+            for _ in range(2 * sweeps // _BATCHES):
+                walker.explore(sweep(orders[-1]) // 2)
+                times = walker.block_times()
+                charge = times @ charges + walker.log_ratio_on_rung(_CHARGE) / rungs.PROBE
+                rows.append([walker.log_ratio_on_rung(_ENERGY) / rungs.PROBE, _CHARGE_TRAIT * charge, *times])
+        energies, charge, times = np.split(np.array(rows), [1, 2], axis=1)
+        members = self.kind_of[:, None] == np.arange(self.kind_of.max() + 1)
+        samples = np.hstack([energies, times @ members, times**2 @ members, charge])
+        # A determinant that all but vanishes has a derivative without bound.
+        samples = np.clip(samples, *np.quantile(samples, [0.005, 0.995], axis=0, method="nearest"))
+        batches = samples.reshape(_BATCHES, -1, samples.shape[1]).mean(axis=1)
+        means, errors = batches.mean(axis=0), batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
+        return Sector(walker.state(), float(np.mean(orders)), means[0], errors[0], means[1:], errors[1:])
+
+
+def _order(state: Array) -> float:
+    return (len(state) - STATE_HEADER) / 6
+
+
+def _kinds(plan: Plan, grounds: Array) -> Array:
+    """[block]: a number that the blocks which symmetry makes equal share."""
+    occupations = plan.problem.local.occupations.round(6)
+    keys = [
+        (round(energy, 9), min(tuple(row[image.flavors]) for image in plan.symmetry.relabelings))
+        for energy, row in zip(grounds.tolist(), occupations, strict=True)
+    ]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return np.array([numbers[key] for key in keys])
+
+
+def _competing(sectors: list[Sector], joint_error: np.ufunc) -> list[Sector]:
+    """One of each set that is alike, unless it is surely far above the lowest.
+
+    Errors grow where a walk has crossed. One crossing in a short look shows that two sectors are none; in a long look
+    both walks must show it.
+    """
+    kept: list[Sector] = []
+    for sector in sorted(sectors, key=lambda sector: sector.energy + 2 * sector.energy_error):
+        is_new = all(
+            (abs(sector.traits - old.traits) > _ALIKE + 2 * joint_error(sector.trait_errors, old.trait_errors)).any()
+            for old in kept
+        )
+        if is_new and (not kept or least_excess(sector, kept[0], 4.0) < NEGLIGIBLE):
+            kept.append(sector)
+    return sorted(kept, key=lambda sector: sector.energy)
+
+
+def least_excess(sector: Sector, lowest: Sector, sigmas: float) -> float:
+    return float(sector.energy - lowest.energy - sigmas * np.hypot(sector.energy_error, lowest.energy_error))

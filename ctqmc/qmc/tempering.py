@@ -1,0 +1,148 @@
+"""Crossing between sectors by way of higher temperatures, where they mix.
+
+A sector's weight is exp(-beta E), so sectors that compete at the real beta do so at every smaller one. The walker
+climbs down rungs of falling beta until it has next to no lines, and comes back in any sector with the right odds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Annotated
+
+import numpy as np
+
+from ..kernels.problem import Rung
+from ..kernels.walker import Walker
+from ..postproc.base.arrays import Array
+from ..postproc.base.stored import Key
+from . import rungs
+from .moves import step_microseconds, wormless_moves
+from .plan import Plan
+from .sectors import Sector, Survey, Work, least_excess, sweep
+
+# These five come from scans of the round trips a second in tests/qmc/cases/spin_crossover_trap.toml.
+_SPACING = 1.0  # between rungs, in standard deviations of the logarithm of a weight
+_SWEEPS_ON_A_RUNG = 0.12  # between two tries to leave it
+_PAIRS_ON_A_RUNG = 4.0  # times as often as usual
+_HOTTEST_ORDER = 1.5
+_TRIP_STEPS_PER_ORDER_SQUARED = 20
+_MOST_RUNGS = 100
+_MOST_SHIFT = 30.0  # beta times a shift, about: a larger one changes the sectors themselves
+_TUNING_TRIPS, _TUNING_MICROSECONDS = (1, 3, 8), 1.5e6
+
+
+def _nothing() -> Array:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Tempering:
+    """What the survey of sectors has led to. The defaults say that nothing is known, and that nothing is done."""
+
+    start: Annotated[Array, Key("start")] = field(default_factory=_nothing)  # a configuration in the lowest sector
+    sectors: Annotated[int, Key("sectors")] = 1
+    minor_weight: Annotated[float, Key("minor_weight")] = 0.0  # of all sectors but the lowest, at most
+    # The next three run over the rungs from 0, and are empty where one sector has all the weight.
+    betas: Annotated[Array, Key("betas")] = field(default_factory=_nothing)
+    orders: Annotated[Array, Key("orders")] = field(default_factory=_nothing)
+    log_weights: Annotated[Array, Key("log_weights")] = field(default_factory=_nothing)  # for equal tries on each
+    block_shifts: Annotated[Array, Key("block_shifts")] = field(default_factory=_nothing)  # on the hotter rungs
+    trips: Annotated[float, Key("trips")] = 1.0  # round trips while tuning,
+    steps: Annotated[float, Key("steps")] = 0.0  # and their steps on the hotter rungs
+
+    @property
+    def trip_steps(self) -> float:
+        return self.steps / self.trips
+
+    def with_trips(self, trips: float, steps: float) -> Tempering:
+        return replace(self, trips=self.trips + trips, steps=self.steps + steps)
+
+    @property
+    def share(self) -> float:
+        """Of the steps, for the hotter rungs. The noise of the weights falls with the weight of the minor sectors."""
+        return float(np.clip(0.7 + 0.15 * np.log10(self.minor_weight), 0.1, 0.5)) if len(self.betas) else 0.0
+
+    def round_trips(self, steps: float) -> float:
+        return steps * self.share / self.trip_steps if len(self.betas) else 0.0
+
+    def rungs(self, plan: Plan) -> list[Rung]:
+        def moves(order: float) -> Array:
+            """Pairs are what changes the order. Swaps draw a new state, and succeed where there are few lines."""
+            return wormless_moves(plan, swaps=1 + 100 / order**2, pairs=_PAIRS_ON_A_RUNG)
+
+        return [
+            rungs.hotter(plan.problem, beta, self.block_shifts, moves(order))
+            for beta, order in zip(self.betas[1:].tolist(), self.orders[1:].tolist(), strict=True)
+        ]
+
+    def weigh(self, walker: Walker, partition_share: float) -> None:
+        """`partition_share` is that of the steps on rung 0 which have no worm, and so can leave it."""
+        if len(self.betas):
+            stays = _stays(self.orders)
+            # A hotter rung is passed in both directions.
+            raised = 2 * stays[1:].sum() * (1 / self.share - 1) * partition_share / stays[0]
+            walker.set_rung_weights(self.log_weights + np.log(raised) * (self.betas == self.betas[0]), 1 / stays)
+
+
+def _stays(orders: Array) -> Array:
+    return np.array([_SWEEPS_ON_A_RUNG * sweep(order) for order in orders])
+
+
+def find_tempering(plan: Plan) -> Work[Tempering]:
+    if not Survey.is_needed(plan):
+        return Tempering()
+    survey = Survey(plan)
+    lowest, *others = sectors = yield from survey.competing_sectors()
+    if not others:
+        return Tempering(lowest.configuration)
+    order = max(2 * _HOTTEST_ORDER, *(sector.order for sector in sectors))
+    # The logarithm of a weight has the variance 2 order (d log beta)^2, and the order follows beta.
+    count = min(_MOST_RUNGS, int(np.ceil(np.sqrt(8) * (np.sqrt(order) - np.sqrt(_HOTTEST_ORDER)) / _SPACING)))
+    orders = np.linspace(np.sqrt(order), np.sqrt(_HOTTEST_ORDER), 1 + count) ** 2
+    ratios = orders / orders[0]
+    times = np.array([sector.traits[: survey.kind_of.max() + 1] for sector in sectors])
+    shifts = _levelling_shifts(times, sectors)
+    log_weights = ratios * (lowest.energy + times[0] @ shifts * (ratios < 1))
+    minor = sum(np.exp(-max(least_excess(sector, lowest, 2.0), 0.0)) for sector in others)
+    guess = Tempering(
+        start=lowest.configuration,
+        sectors=len(sectors),
+        minor_weight=float(max(minor / (1 + minor), 1e-12)),
+        betas=plan.model.beta * ratios,
+        orders=orders,
+        log_weights=log_weights - log_weights[0],
+        block_shifts=shifts[survey.kind_of] / plan.model.beta,
+        steps=_TRIP_STEPS_PER_ORDER_SQUARED * order**2,
+    )
+    return (yield from _tuned(guess, plan, survey.walker))
+
+
+def _levelling_shifts(times: Array, sectors: list[Sector]) -> Array:
+    """Beta times a shift for each kind of block, which makes the sectors about equal on the hotter rungs.
+
+    A rare sector then comes to rung 0 often and briefly, and not seldom and for long, which no error bar could follow.
+    """
+    differences, excess = times[1:] - times[0], np.array([s.energy - sectors[0].energy for s in sectors[1:]])
+    overlaps = differences @ differences.T + np.eye(len(excess)) / _MOST_SHIFT
+    shifts = -differences.T @ np.linalg.solve(overlaps, np.minimum(excess, _MOST_SHIFT))
+    return np.asarray(shifts - shifts.min())
+
+
+def _tuned(tempering: Tempering, plan: Plan, walker: Walker) -> Work[Tempering]:
+    """Two rungs are tried equally often if the chances of the ways up and down between them are equal."""
+    walker.set_rungs(tempering.rungs(plan))
+    walker.restore(tempering.start)
+    stays, step = _stays(tempering.orders), step_microseconds(plan, tempering.orders[0])
+    trip = int(min(tempering.trip_steps, _TUNING_MICROSECONDS / step / sum(_TUNING_TRIPS)))
+    for trips in _TUNING_TRIPS:
+        walker.set_rung_weights(tempering.log_weights, 1 / stays)
+        walker.rung_flows[:], earlier_trips = 0, walker.round_trips
+        for _ in range(trips):
+            walker.explore(trip)
+            yield trip * step
+        up, down = walker.rung_flows[:-1, 0], walker.rung_flows[1:, 1]
+        # A few chances of a half are added to both, so that a rung which was seldom tried keeps its weight.
+        chances = [(flow[:, 1] + 0.5) / (flow[:, 0] + 1) for flow in (up, down)]
+        change = np.append(0.0, np.cumsum(np.log(chances[1] / chances[0])))
+        tempering = replace(tempering, log_weights=tempering.log_weights + change)
+    return tempering.with_trips(walker.round_trips - earlier_trips, trips * trip)
