@@ -147,7 +147,7 @@ def _zone(result: Result, lattice: TightBindingLattice, sides: tuple[int, ...]) 
 
 
 def _ladder_bytes(problem: Problem) -> float:
-    """At the last bosonic frequency: Y, B, G and Sigma on the stars, F, and one row on the whole grid three times."""
+    """At the last bosonic frequency: Y, B, G and Sigma on the stars, F, and copies of one row on the whole grid."""
     half, pairs, rows = problem.half_width, len(problem.pairs), len(problem.rows)
     on_stars = rows * len(problem.zone.momenta) * half * (5 * pairs**2 + 3 * pairs)
     return 16.0 * (on_stars + 2 * rows * (3 * half * pairs) ** 2 + 9 * math.prod(problem.zone.grid) * half * pairs**2)

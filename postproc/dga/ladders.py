@@ -30,6 +30,8 @@ from .zone import Zone
 TAIL_ERROR = 0.3
 # Momenta are solved in groups whose largest array has this many complex numbers, so that it stays in the cache.
 GROUP_ENTRIES = 1 << 17
+# With fewer in a group, a product with F takes longer to read F than to multiply.
+FEWEST_MOMENTA = 8
 # That holds all of F for one band with 32 bins and a box of 48.
 KEPT_BYTES = 128 << 20
 
@@ -132,7 +134,7 @@ class Transfer:
         problem, zone, m = self._problem, self._problem.zone, self.m
         rows, pairs, size = problem.rows, len(problem.pairs), len(self.n)
         # Y_ijlk(q, w - nu) is the conjugate of Y_jikl(-q, nu), so the upper half of the window gives the lower one.
-        n, opposite = self.n[size // 2 :], zone.momenta.opposite[zone.momenta.first]
+        n = self.n[size // 2 :]
         impurity = _pair_of(*(problem.samples.green_matrix(leg)[0, :, ::2, ::2] for leg in (n, n - m)))
         # Outside the window Y falls as 1 / (nu (nu - w))^2.
         further = n[-1] + 0.5 + np.arange(EXPLICIT_TAIL)
@@ -144,8 +146,9 @@ class Transfer:
             # The local part that is taken out may be the lattice's or the impurity's.
             bubble[0] = mismatch * (bubble[0] - impurity)
             upper = zone.fourier(zone.vectors.unfolded(bubble / -problem.beta, 4), to_momenta=True)
-            found[row, :, : len(n)] = upper[opposite, ::-1].transpose(0, 1, 3, 2, 5, 4).conj()
-            found[row, :, size // 2 : -1] = upper[zone.momenta.first]
+            lower = zone.momenta.folded(upper, 4, opposite=True)
+            found[row, :, : len(n)] = lower[:, ::-1].transpose(0, 1, 3, 2, 5, 4).conj()
+            found[row, :, size // 2 : -1] = zone.momenta.folded(upper, 4)
             found[row, :, -1] = outside[row] * (found[row, :, 0] + found[row, :, -2])
         return found.reshape(*found.shape[:3], pairs, pairs)
 
@@ -154,7 +157,7 @@ class Transfer:
         vertex = problem.vertex(self.m, spin)
         size = vertex.shape[-1]
         local = vertex[:, :, -pairs:].reshape(len(vertex), 1, -1, pairs, pairs)
-        step = max(1, GROUP_ENTRIES // (size * max(size, len(vertex) * pairs)))
+        step = max(FEWEST_MOMENTA, GROUP_ENTRIES // (size * max(size, len(vertex) * pairs)))
         for start in progress(range(0, len(problem.zone.momenta), step), "groups of momenta"):
             stars = slice(start, start + step)
             bubble = self._bubble[:, stars]

@@ -93,7 +93,7 @@ class LadderDGA:
 
         def on_vectors(calculation: Calculation, index: int) -> Array:
             found = calculation.sigma_at(index).swapaxes(0, 1)
-            found = calculation.problem.zone.vectors.unfolded(found, 2)[..., a, b]
+            found = calculation.problem.zone.vectors.unfolded(found, 2, np.array([a * self.orbitals + b]))[:, 0]
             found[0] += calculation.problem.rows.of(samples.self_energy((2 * a, 2 * b), index))
             return found
 
