@@ -104,6 +104,27 @@ class Result:
         """
         return estimate(self.samples.one_particle.density)
 
+    def chemical_potential(self) -> Estimate:
+        """The mu of a DMFT result. At fixed filling it has the noise of the loop, and in a gap that of the middle.
+
+        >>> import ctqmc.ed
+        >>> half_filled = {
+        ...     "beta": 2.0,
+        ...     "impurity": {"orbitals": 1, "filling": 1.0},
+        ...     "interaction": {"type": "kanamori", "u": 2.0},
+        ...     "lattice": {"type": "bethe", "t": 0.5},
+        ...     "dmft": {"bath_levels": 1},
+        ... }
+        >>> ctqmc.ed.run(half_filled).chemical_potential()  # U / 2
+        Estimate(1 +- 0)
+        """
+        if "dmft" not in self.correlators.records:
+            raise NotMeasuredError("only a result of DMFT has a chemical potential apart from its levels")
+        levels = np.broadcast_to(self.samples.one_particle.levels[:, 0, 0].real, self.samples.rows)
+        # A mu that was given is the same in all bins but for rounding.
+        offsets = np.where(np.isclose(levels, levels[0], rtol=1e-13, atol=1e-13), 0.0, levels[0] - levels)
+        return estimate(self.correlators.records["dmft"]["mu"] + offsets)
+
     def _static_table(self, name: str) -> None:
         if name not in self.samples.tables:
             raise NotMeasuredError(f"{name} was not measured")

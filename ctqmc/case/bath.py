@@ -26,6 +26,8 @@ class EarlierImpurity(NamedTuple):
     levels: Array  # with mu subtracted
     mu: float | None
     names: FoundNames
+    interaction: Array
+    shift: Array | None  # of q, where DMFT has chosen it
 
 
 def read_bath(section: Section, beta: float, orbitals: int) -> Bath:
@@ -64,7 +66,8 @@ def read_earlier_impurity(section: Section, beta: float, orbitals: int) -> Earli
         if key != "result":
             section.exclusive("result", key)
     path = section.file("result")
-    records = read_correlators(path).records
+    earlier = read_correlators(path)
+    records = earlier.records
     if "model" not in records:
         raise section.error("result", "names a result that holds no bath. Use one from 'ctqmc run' or 'ctqmc ed'")
     model = model_from_records(records["model"])
@@ -84,4 +87,6 @@ def read_earlier_impurity(section: Section, beta: float, orbitals: int) -> Earli
         mu = float(records["dmft"]["mu"])
     if records.get("solver", "").startswith("import"):
         section.remarks.foreign_files.append(path)
-    return EarlierImpurity(bath, model.levels, mu, FoundNames(names, str(path) if names else ""))
+    found = FoundNames(names, str(path) if names else "")
+    shift = earlier.shift if "sweeps" in records.get("dmft", {}) else None
+    return EarlierImpurity(bath, model.levels, mu, found, model.interaction, shift)

@@ -63,6 +63,7 @@ class Case:
     notes: tuple[str, ...] = ()  # how the files were understood
     warnings: tuple[str, ...] = ()  # what is doubtful in them
     other_readings: tuple[str, ...] = ()  # keys with which the same files give another model
+    shift: Array | None = None  # of q in the DMFT result whose very impurity this is, so that the two can be merged
 
     @property
     def flavors(self) -> int:
@@ -124,8 +125,13 @@ def read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
     interaction = interaction_table.read_interaction(tables["interaction"], orbitals, names)
     levels = _read_levels(impurity, orbitals, names)
     mu: float | None
+    shift = None
     if earlier:
         levels, mu = _taken_over(earlier, impurity, levels)
+        if np.allclose(levels - mu * np.eye(len(levels)), earlier.levels) and np.allclose(
+            interaction, earlier.interaction
+        ):
+            shift = earlier.shift
     else:
         mu = impurity.number("mu") if filling is None else None
     if lattice is not None and "green" not in tables["measure"]:
@@ -133,8 +139,25 @@ def read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
             measure, beta * (lattice.bandwidth + np.abs(interaction).max() + np.ptp(np.linalg.eigvalsh(levels)))
         )
     text = with_names(text, found)
-    remarks = map(tuple, (top.remarks.notes, top.remarks.warnings, top.remarks.other_readings))
-    return Case(path, text, beta, levels, mu, filling, interaction, bath, lattice, dmft, measure, run, *remarks)
+    notes, warnings, others = map(tuple, (top.remarks.notes, top.remarks.warnings, top.remarks.other_readings))
+    return Case(
+        path,
+        text,
+        beta,
+        levels,
+        mu,
+        filling,
+        interaction,
+        bath,
+        lattice,
+        dmft,
+        measure,
+        run,
+        notes,
+        warnings,
+        others,
+        shift,
+    )
 
 
 def _parse(text: str, path: Path | None) -> dict[str, Any]:

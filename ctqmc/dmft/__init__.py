@@ -1,5 +1,6 @@
 """Dynamical mean-field theory, for any impurity solver."""
 
+from .averaging import AveragedLoop
 from .loop import DmftLoop
 
-__all__ = ["DmftLoop"]
+__all__ = ["AveragedLoop", "DmftLoop"]

@@ -107,8 +107,16 @@ class Embedding:
         return find_gap(self.frequencies.nu[:dense], zeta, error, hamiltonians, mu, scale + spread)
 
     def impurity(self, sigma: Array, mu: float) -> Model:
+        return self.with_bath(self.bath(sigma, mu))
+
+    def bath(self, sigma: Array, mu: float) -> Array:
+        """Delta at the frequencies, and last mu times the unit matrix. The impurity is linear in this array."""
         zeta = self._zeta(sigma, mu)
         delta = zeta - self._lattice.local_levels - np.linalg.inv(self._sum(zeta)[0])
+        return np.concatenate([self.pattern.project(delta), mu * self._unit[None]])
+
+    def with_bath(self, values: Array) -> Model:
+        delta, mu = values[:-1], values[-1, 0, 0].real
         # The bath fits its own tail to the last two thirds of its table, which must be free of noise.
         table = self.pattern.project(self.frequencies.filled(delta, self._moment, 4 * self.frequencies.dense))
         # An orbital that does not hop has no bath, rather than one made of rounding errors.

@@ -60,6 +60,7 @@ class DmftLoop:
         self.iterations: list[Iteration] = []
         self._gaps: list[Gap | None] = []  # of each iteration, where it is to fix mu
         self._warnings: list[str] = []
+        self._reopened_at = 0  # the iterations before the loop was last taken up again
         if records is None:
             self._sigma, self._mu = self._first_guess
             self._best_sigma, self.mu = self._sigma, self._mu
@@ -93,10 +94,8 @@ class DmftLoop:
         if not self.iterations:
             return "no iteration has ended"
         last, tolerance = self.iterations[-1], self._case.dmft.tolerance
-        if bool(self._gaps[-1]) != any(self._gaps[-2:-1]):
-            return "only one of the last two iterations has found a gap"
-        if self.gap and self._mu != last.mu:
-            return f"mu has just moved by {abs(self._mu - last.mu):.1e}, to the middle of the gap"
+        if unrest := self._unrest_of_mu:
+            return unrest
         if not self._noisy:
             limit = tolerance or EXACT_TOLERANCE
             return _excess("the residual of Sigma", last.residual, limit) or _excess(
@@ -118,8 +117,26 @@ class DmftLoop:
                 allowed * last.density_noise,
                 "what noise explains",
             )
-            or _excess("the noise of Sigma", self.noise, max(self._noise_limit, EXACT_TOLERANCE))
+            or self._excess_of_noise(self.noise)
         )
+
+    def _excess_of_noise(self, noise: float) -> str:
+        return _excess("the noise of Sigma", noise, max(self._noise_limit, EXACT_TOLERANCE))
+
+    @property
+    def _unrest_of_mu(self) -> str:
+        if bool(self._gaps[-1]) != any(self._gaps[-2:-1]):
+            return "only one of the last two iterations has found a gap"
+        if self.gap and (move := abs(self._mu - self.iterations[-1].mu)):
+            return f"mu has just moved by {move:.1e}, to the middle of the gap"
+        return ""
+
+    @property
+    def mu_error_in_gap(self) -> float:
+        """How far a mu that is held in a gap may be from its middle. One that symmetry suggests counts as exact."""
+        if not (gap := self.gap) or self.iterations[-1].mu == self._first_guess[1]:
+            return 0.0
+        return float(np.hypot(gap.error, self.iterations[-1].mu - gap.middle))
 
     @property
     def _recent_gaps(self) -> list[Gap]:
@@ -165,7 +182,16 @@ class DmftLoop:
 
     @property
     def max_iterations(self) -> int:
-        return self._case.dmft.iterations or (NOISY_ITERATIONS if self._noisy else EXACT_ITERATIONS)
+        return self._case.dmft.iterations or self._reopened_at + (NOISY_ITERATIONS if self._noisy else EXACT_ITERATIONS)
+
+    def reopen(self) -> None:
+        """Allow as many iterations again, unless the case sets their number."""
+        self._reopened_at = len(self.iterations)
+
+    @property
+    def hartree(self) -> Array:
+        """The limit at high frequency of the self-energy that makes the final bath."""
+        return np.asarray(self._best_sigma[-1])
 
     @property
     def finished(self) -> bool:
@@ -189,17 +215,19 @@ class DmftLoop:
         gap = self._wide_gap(latest)
         self.iterations.append(latest)
         self._gaps.append(gap if float(self._case.filling or 0).is_integer() else None)
-        following, mu, remarks = self._next_input(self._mixed(norm))
+        following, mu, remarks = self._next_input(self._mixed(norm), latest)
         self.iterations[-1] = replace(latest, step=norm(following - self._sigma))
-        self._sigma, self._mu = following, mu
-        self._model = self._embedding.impurity(self._sigma, self._mu)
+        self._go_to(following, mu)
         self._best_sigma, self.mu, self._warnings = self._sigma, self._mu, remarks
         if len(settled := self._settled) > 1 and not (self.gap and mu != latest.mu):
             mean = self._embedding.pattern.project(_mean(settled, [past.sigma for past in settled]))
-            self._best_sigma, self.mu, self._warnings = self._next_input(mean)
+            self._best_sigma, self.mu, self._warnings = self._next_input(mean, latest)
         if gap:
             self._warnings = [*self._warnings, *self._doubts_in_gap(latest)]
         return "; ".join([self._log_line(), *dict.fromkeys(remarks + self._warnings * self.finished)])
+
+    def _go_to(self, sigma: Array, mu: float) -> None:
+        self._sigma, self._mu, self._model = sigma, mu, self._embedding.impurity(sigma, mu)
 
     def _wide_gap(self, latest: Iteration) -> Gap | None:
         """A gap of the latest solution, if the filling is the one asked for wherever mu lies in it."""
@@ -222,20 +250,21 @@ class DmftLoop:
             return [f"with mu in the middle of the gap the filling is {latest.density.sum():.5f}, not {filling:g}"]
         return []
 
-    def _next_input(self, sigma: Array) -> tuple[Array, float, list[str]]:
+    def _next_input(
+        self, sigma: Array, latest: Iteration, *, moves_in_gap: bool = True
+    ) -> tuple[Array, float, list[str]]:
         """A causal self-energy and its mu, and what went wrong on the way to them."""
         remarks = []
         if not is_causal(sigma, self._frequencies.nu):
             sigma = self._embedding.pattern.project(made_causal(sigma, self._frequencies.nu))
             mend = "Sample for longer" if self._noisy and self._case.dmft.mixing <= 1 else "Lower [dmft] mixing"
             remarks.append(f"the mixed self-energy was not causal, and Im Sigma was given the right sign. {mend}")
-        if self._case.filling is None:
+        if self._case.filling is None or (self.gap and not moves_in_gap):
             return sigma, self._mu, remarks
         if gaps := self._recent_gaps:
             held = [past.mu for past in self.iterations[-len(gaps) :]]
             moves = int(np.count_nonzero(np.diff(held)))
             return sigma, mu_in_gap(gaps, self._mu, self._first_guess[1], moves), remarks
-        latest = self.iterations[-1]
         guess = self._mu + np.trace(sigma[0] - self._sigma[0]).real / self._case.flavors
         # A search far below the noise would only cost more k sums.
         tolerance = 0.1 * latest.density_noise if latest.noise else 0.0
@@ -337,6 +366,7 @@ class DmftLoop:
             "iterations": cast(IterationColumns, to_columns(Iteration, self.iterations)),
             "gaps": np.array([gap or (0.0, 0.0, 0.0) for gap in self._gaps]).reshape(-1, 3),
             "unmet": self.unmet,
+            "reopened_at": self._reopened_at,
             "warnings": "\n".join(self._warnings),
         }
         if gap := self.gap:
@@ -354,4 +384,5 @@ class DmftLoop:
         self.iterations = from_columns(Iteration, records["iterations"])
         gaps = records.get("gaps", np.zeros((len(self.iterations), 3)))
         self._gaps = [Gap(*row) if any(row) else None for row in gaps.tolist()]
+        self._reopened_at = records.get("reopened_at", 0)
         self._warnings = records.get("warnings", "").splitlines()

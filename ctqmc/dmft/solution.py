@@ -8,6 +8,7 @@ import numpy as np
 
 from ..impurity.model import Model
 from ..postproc.base.arrays import Array
+from ..postproc.statistics.jackknife import estimate
 from .frequencies import Frequencies
 
 if TYPE_CHECKING:
@@ -20,12 +21,10 @@ def read_self_energy(
     """Sigma and its error as [point, i, j], at the frequencies and last at infinity."""
     nu = frequencies.nu
     static, first = result.self_energy_moments()
-    sigma = np.zeros((len(nu) + 1, *np.shape(static.value)), dtype=complex)
-    error = np.zeros(sigma.shape)
-    for i, j in entries:
-        estimate = result.self_energy((i, j), frequencies.indices)
-        sigma[:-1, i, j], error[:-1, i, j] = estimate.value, estimate.error
-    sigma[-1], error[-1] = static.value, static.error
+    found, kept = estimate(result.samples.self_energy_matrix(frequencies.indices)), np.zeros(np.shape(static.value))
+    kept[tuple(np.transpose(entries))] = 1
+    sigma = np.concatenate([kept * found.value, static.value[None]])
+    error = np.concatenate([kept * found.error, static.error[None]])
     # From where the noise is larger than all that is left of the dynamical part, the moments know better.
     drowned = np.logical_or.accumulate((error[:-1].max(axis=(1, 2)) > np.abs(first.value).max() / nu) & (nu > scale))
     sigma[:-1][drowned] = static.value + first.value / (1j * nu[drowned, None, None])

@@ -6,14 +6,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ..dmft.averaging import FEWEST_SWEEPS, MOST_SWEEPS
 from ..impurity.options import Measure
 from ..system import slurm
 from .run_progress import RunProgress
 
 DEFAULT_SECONDS = 60.0
 _TUNING_FRACTION = 0.25  # of the time for one impurity problem, at most
-_FIRST_ITERATION_FRACTION = 1 / 30  # of what DMFT may take; later iterations take longer as noise begins to matter
+_FIRST_ITERATION_FRACTION = 1 / 60  # of what DMFT may take; later iterations take longer as noise begins to matter
 _MIN_ITERATION_SECONDS = 0.4
+# Of the time after the iterations. Without a vertex, the noise of the loop is most of the error. With one, it is not.
+_AVERAGING_FRACTION, _AVERAGING_FRACTION_WITH_VERTEX = 0.5, 0.2
+_AVERAGING_OVERRUN = 0.2  # more, where the fewest sweeps take longer than that
+# The work between two sweeps takes about as long as this many seconds, and a few times as long as this many steps.
+_SHORT_SWEEP_SECONDS, _LEAST_SWEEP_STEPS = 0.1, 20_000
 _ASKING_FRACTION = 0.1  # of the time may go to asking a busy SLURM again
 # Where SLURM does not tell its limit and no length is asked for, its signal ends the run. These are common limits of
 # a long and a short queue: the first bounds the cost if there is no limit after all, the second paces DMFT.
@@ -85,6 +91,8 @@ class Schedule:
     def __init__(self, budget: Budget, progress: RunProgress, measure: Measure) -> None:
         self.budget, self._progress = budget, progress
         self._dmft_fraction = 0.5 if measure.two_leg or measure.three_leg or measure.four_leg else 0.85
+        has_vertex = measure.three_leg or measure.four_leg
+        self._averaging_fraction = _AVERAGING_FRACTION_WITH_VERTEX if has_vertex else _AVERAGING_FRACTION
         self.closing_estimate = 0.0  # from the last step to the last byte, on an idle machine
         self.slowdown = 1.0  # by other work on the same cores
         self.checkpoint_seconds = 0.0  # the longest so far
@@ -114,14 +122,61 @@ class Schedule:
         return int(_FIRST_ITERATION_FRACTION * self._dmft_fraction * effort * self._progress.steps_asked)
 
     def has_time_to_iterate(self, now: float, effort: float) -> bool:
-        earlier = self._progress.earlier_seconds
+        earlier = self._progress.earlier_seconds - self._progress.loop_opened
         share = self._dmft_fraction * (earlier + self.budget.planned - self.closing_seconds)
         return earlier + now + 0.5 * self._iteration_seconds(effort) <= share
+
+    @property
+    def sweep_steps(self) -> int:
+        return (
+            max(self._averaging_steps(self._progress.steps_asked) // MOST_SWEEPS, _LEAST_SWEEP_STEPS)
+            << self._progress.retries
+        )
+
+    @property
+    def sweep_end(self) -> float:
+        return self._phase_start + self._sweep_seconds
+
+    def sweeps_may_grow(self, effort: float) -> bool:
+        """Not beyond the iterations, which were long enough to converge."""
+        if self._progress.steps_asked:
+            return self.sweep_steps < self.iteration_steps(effort)
+        return self._sweep_seconds < self._iteration_seconds(effort) / 2
+
+    def has_averaged(self, now: float, sweeps: int, *, is_precise: bool) -> bool:
+        if asked := self._progress.steps_asked:
+            used, is_late = (sweeps + 1) * self.sweep_steps > self._averaging_steps(asked), False
+        else:
+            spent = (self._progress.earlier_seconds + now - self._progress.averaging_started) / self._after_iterations
+            used, is_late = spent > self._averaging_fraction, spent > self._averaging_fraction + _AVERAGING_OVERRUN
+        return sweeps >= MOST_SWEEPS or is_late or (used and is_precise and sweeps >= FEWEST_SWEEPS)
+
+    def is_worth_averaging(self, steps: int | None, seconds: float) -> bool:
+        """Whether an addition of that length pays for the fewest sweeps."""
+        if steps:
+            return self._averaging_steps(steps) >= FEWEST_SWEEPS * _LEAST_SWEEP_STEPS
+        return self._averaging_fraction * seconds >= FEWEST_SWEEPS * _SHORT_SWEEP_SECONDS
+
+    def _averaging_steps(self, asked: int) -> int:
+        return round(asked * self._averaging_fraction / (1 - self._averaging_fraction))
+
+    @property
+    def _after_iterations(self) -> float:
+        end = self._progress.earlier_seconds + self.budget.planned - self.closing_seconds
+        return max(min(end - self._progress.averaging_started, self.budget.pace), _SHORT_SWEEP_SECONDS)
+
+    @property
+    def _sweep_seconds(self) -> float:
+        whole = self._averaging_fraction * self._after_iterations
+        return max(whole / MOST_SWEEPS, min(_SHORT_SWEEP_SECONDS, whole / FEWEST_SWEEPS / 2)) * (
+            1 << self._progress.retries
+        )
 
     @property
     def _phase_start(self) -> float:
         return self._progress.phase_started - self._progress.earlier_seconds
 
     def _iteration_seconds(self, effort: float) -> float:
-        whole = self._dmft_fraction * min(self._progress.earlier_seconds + self.budget.planned, self.budget.pace)
+        length = self._progress.earlier_seconds + self.budget.planned - self._progress.loop_opened
+        whole = self._dmft_fraction * min(length, self.budget.pace)
         return max(_MIN_ITERATION_SECONDS, whole * min(_FIRST_ITERATION_FRACTION * effort, 0.2))

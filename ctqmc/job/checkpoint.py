@@ -24,7 +24,7 @@ from ..qmc.tuning import TunerState
 from ..qmc.walker_state import WalkerState, walker_records, walkers_from_records
 from .run_progress import RunProgress
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SEAL = b"ctqmc-checkpoint"
 _SEAL_LENGTH = len(_SEAL) + 4
 _GROUP = "/"
@@ -49,6 +49,8 @@ class _FileRecord(TypedDict):
     tracks: Tree
     bins: NotRequired[Array | None]
     dmft: NotRequired[DmftRecord | None]
+    averaging: NotRequired[Tree | None]  # from version 3 on, as is the next
+    paused: NotRequired[_FileRecord | None]
 
 
 @dataclass(eq=False)
@@ -63,6 +65,8 @@ class Checkpoint:
     walkers: list[WalkerState]
     bins: Array | None  # None before the first sample
     dmft: DmftRecord | None
+    averaging: Tree | None = None
+    paused: Checkpoint | None = None  # the measurement, while DMFT has been taken up again
 
 
 def _to_file(saved: Checkpoint) -> _FileRecord:
@@ -81,15 +85,19 @@ def _to_file(saved: Checkpoint) -> _FileRecord:
         "tracks": walker_records(saved.walkers),
         "bins": saved.bins,
         "dmft": saved.dmft,
+        "averaging": saved.averaging,
+        "paused": _to_file(saved.paused) if saved.paused else None,
     }
 
 
 def _from_file(record: _FileRecord) -> Checkpoint:
-    problem = record["problem"]
+    problem, ledger, paused = record["problem"], record["ledger"], record.get("paused")
     tempering = from_record(Tempering, surveyed) if (surveyed := problem.get("tempering")) else None
+    if record["format_version"] < 3:
+        ledger = {"loop_opened": 0.0, "averaging_started": 0.0, "planned_end": 0.0, **ledger}
     return Checkpoint(
         identity=record["identity"],
-        progress=from_record(RunProgress, record["ledger"]),
+        progress=from_record(RunProgress, ledger),
         model=problem["model"],
         rotation=problem.get("rotation"),
         shift=problem.get("shift"),
@@ -98,6 +106,8 @@ def _from_file(record: _FileRecord) -> Checkpoint:
         walkers=walkers_from_records(record["tracks"]),
         bins=record.get("bins"),
         dmft=record.get("dmft"),
+        averaging=record.get("averaging"),
+        paused=_from_file(paused) if paused else None,
     )
 
 

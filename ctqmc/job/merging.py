@@ -1,4 +1,4 @@
-"""Adding up the results of independent runs of one model."""
+"""Adding up the results of independent runs of one model, or of one DMFT case."""
 
 from __future__ import annotations
 
@@ -6,14 +6,16 @@ import tomllib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
 
-from ..postproc.base.arrays import Array
+from ..postproc.base.arrays import Array, Tree
 from ..postproc.base.errors import InputError
+from ..postproc.data.baths import at_final_bath, has_loop_noise
 from ..postproc.data.correlators import BY_REMOVAL, Correlators
-from ..postproc.data.records import RunRecord
+from ..postproc.data.records import DmftRecord, RunRecord
 from ..postproc.data.tables import ComponentMap, Table
 from ..postproc.io.result_file import read_correlators
 from .identity import differences
@@ -24,16 +26,24 @@ _MIN_BINS = 32
 
 def merge(paths: Iterable[Path]) -> Correlators:
     """Reads one file at a time, so that any number of them fits in memory."""
+    if not (paths := list(paths)):
+        raise InputError("there is nothing to merge. Give the result files")
+    # Only loops that are all independent average out their noise. Runs on the bath of one loop share it.
+    return _merged(paths, are_loops=True) or cast(Correlators, _merged(paths, are_loops=False))
+
+
+def _merged(paths: list[Path], *, are_loops: bool) -> Correlators | None:
     total: _Total | None = None
     for path in paths:
         correlators = read_correlators(path)
         if correlators.records.get("solver") != "qmc":
             raise InputError(f"{path}: only results of `ctqmc run` can be merged, and this is not one. Leave it out")
-        total = total or _Total(path, correlators)
+        if are_loops and not has_loop_noise(correlators):
+            return None
+        correlators = correlators if are_loops else at_final_bath(correlators)
+        total = total or (_TotalOfLoops if are_loops else _Total)(path, correlators)
         total.add(path, correlators)
-    if total is None:
-        raise InputError("there is nothing to merge. Give the result files")
-    return total.correlators()
+    return total.correlators() if total else None
 
 
 class _Total:
@@ -50,17 +60,20 @@ class _Total:
         self._check_model(path, other)
         other = self._with_common_removal(other)
         self._check_tables(path, other)
+        self._check_shift(path, other)
         self._check_streams(path, run)
         count = len(other.tables["green"].norm)
         for name, table in other.tables.items():
             mine = self._sum.tables[name]
             # Runs measure at different intervals, so their norms count in different units. In steps they are alike.
-            scale = float(run["steps"] * run["sign"] / table.norm.sum().real)
+            scale = _weight(run) / float(table.norm.sum().real)
             for source in range(count):
                 target = (self._bins_added + source) % self._bins
                 mine.sums[target] += scale * table.sums[source]
                 mine.norm[target] += scale * table.norm[source]
-            self._sum.tables[name] = replace(mine, component_map=_union(mine.component_map, table.component_map))
+            component_map = _union(mine.component_map, table.component_map)
+            undersampling = _common_bound(mine, table, scale * abs(table.norm.sum() / mine.norm.sum()))
+            self._sum.tables[name] = replace(mine, component_map=component_map, undersampling=undersampling)
         self._bins_added += count
         self._runs.append(run)
 
@@ -82,7 +95,7 @@ class _Total:
         if changed := differences(self._sum.records["model"], other.records["model"]):
             mend = "Merge only runs of one case"
             if "dmft" in other.records or "dmft" in self._sum.records:
-                mend = "Each DMFT run finds its own bath: converge once, and run the others with `result` in [bath]"
+                mend = "DMFT runs are merged only if the errors of each include the noise of its loop: see `ctqmc info`"
             names = " and ".join(_MODEL_NAMES.get(name, name) for name in changed)
             raise self._refusal(path, f"their models differ in {names}. {mend}")
 
@@ -93,10 +106,13 @@ class _Total:
             raise self._refusal(path, f"only one of them has {', '.join(changed)}. {mend}")
         if changed := [name for name in mine if mine[name].box != theirs[name].box]:
             raise self._refusal(path, f"their boxes differ for {', '.join(changed)}. {mend}")
-        same_request = _measure_section(self._sum) == _measure_section(other)
+        same_request = _section(self._sum, "measure") == _section(other, "measure")
         if changed := [name for name in mine if not _same_rows(mine[name], theirs[name], same_request)]:
             raise self._refusal(path, f"they hold different components of {', '.join(changed)}. {mend}")
-        if differences({"shift": self._sum.shift}, {"shift": other.shift}):
+
+    def _check_shift(self, path: Path, other: Correlators) -> None:
+        mine, theirs = (0.0 if shift is None else shift for shift in (self._sum.shift, other.shift))
+        if not np.allclose(mine, theirs, rtol=1e-8, atol=1e-8):
             raise self._refusal(path, "their estimators have different shifts. Run both with one build of ctqmc")
 
     def _check_streams(self, path: Path, run: RunRecord) -> None:
@@ -109,13 +125,86 @@ class _Total:
             self._origins[stream] = path
 
 
+class _TotalOfLoops(_Total):
+    """Each run has its own bath, mu and shift. They differ by noise only, so their mean has the mean of the tables."""
+
+    def __init__(self, path: Path, first: Correlators) -> None:
+        super().__init__(path, first)
+        self._weight, self._problem = 0.0, _problem(first)
+        self._loops: list[DmftRecord] = []
+
+    def add(self, path: Path, other: Correlators) -> None:
+        super().add(path, other)
+        weight, dmft = _weight(other.records["run"]), other.records["dmft"]
+        self._weight += weight
+        share = weight / self._weight
+        self._problem = [mine + share * (new - mine) for mine, new in zip(self._problem, _problem(other), strict=True)]
+        self._loops.append(cast(DmftRecord, {key: value for key, value in dmft.items() if np.isscalar(value)}))
+
+    def correlators(self) -> Correlators:
+        merged, loops = super().correlators(), self._loops
+        levels, hybridization, shift, bath, mu, sigma = self._problem
+        shares = np.array([_weight(run) for run in self._runs]) / self._weight
+        model, dmft = merged.records["model"].copy(), merged.records["dmft"].copy()
+        model |= {"levels": levels, "bath": {**model["bath"], "values": bath}}
+        dmft |= {
+            "mu": float(mu),
+            "sigma": sigma,
+            "noise": float(np.linalg.norm(shares * [loop["noise"] for loop in loops])),
+            "sweeps": sum(loop["sweeps"] for loop in loops),
+            "memory": float(shares @ [loop["memory"] for loop in loops]),
+            "converged": min(loop["converged"] for loop in loops),
+            "unmet": max(loop["unmet"] for loop in loops),
+            "warnings": "\n".join(dict.fromkeys(line for loop in loops for line in loop["warnings"].splitlines())),
+        }
+        records = merged.records | {"model": model, "dmft": dmft}
+        merged = merged if merged.shift is None else replace(merged, shift=shift)
+        return replace(merged, levels=levels, hybridization=hybridization, records=records)
+
+    def _check_model(self, path: Path, other: Correlators) -> None:
+        if changed := differences(_lattice_case(self._sum), _lattice_case(other)):
+            raise self._refusal(path, f"their cases differ in {' and '.join(changed)}. Merge only runs of one case")
+
+    def _check_shift(self, path: Path, other: Correlators) -> None:
+        """It may differ: the tables of the bins' baths hold it too."""
+
+
+def _problem(run: Correlators) -> list[Array]:
+    """All that differs between two loops, and is averaged."""
+    dmft, bath = run.records["dmft"], run.records["model"]["bath"]["values"]
+    parts = (run.levels, run.hybridization, 0.0 if run.shift is None else run.shift, bath, dmft["mu"], dmft["sigma"])
+    return [np.asarray(part) for part in parts]
+
+
+def _lattice_case(run: Correlators) -> Tree:
+    dmft, impurity = run.records["dmft"], _section(run, "impurity") or {}
+    return {
+        "beta": run.beta,
+        "the interaction": run.interaction,
+        "the lattice": dmft["lattice"],
+        "the levels": run.levels + dmft["mu"] * np.eye(run.flavors),
+        "mu or the filling": np.array([impurity.get(key, np.nan) for key in ("mu", "filling")], dtype=float),
+    }
+
+
+def _weight(run: RunRecord) -> float:
+    return run["steps"] * run["sign"]
+
+
+def _common_bound(total: Table, added: Table, share: float) -> Array | None:
+    """Each bound stands for a few unseen events. All runs together have missed only a few, so the largest holds."""
+    parts = ((total.undersampling, 1 - share), (added.undersampling, share))
+    bounds = [abs(weight) * bound for bound, weight in parts if bound is not None]
+    return np.max(bounds, axis=0) if bounds else None
+
+
 def _emptied(table: Table, bins: int) -> Table:
     sums = np.zeros((bins, table.sums.shape[1]), dtype=table.sums.dtype)
-    return replace(table, sums=sums, norm=np.zeros(bins, dtype=table.norm.dtype))
+    return replace(table, sums=sums, norm=np.zeros(bins, dtype=table.norm.dtype), undersampling=None)
 
 
-def _measure_section(correlators: Correlators) -> object:
-    return tomllib.loads(correlators.records["case"].removeprefix("\ufeff")).get("measure")
+def _section(correlators: Correlators, name: str) -> Any:
+    return tomllib.loads(correlators.records["case"].removeprefix("\ufeff")).get(name)
 
 
 def _terms(component_map: ComponentMap, components: Array) -> dict[str, Array]:

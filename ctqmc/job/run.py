@@ -97,8 +97,7 @@ def execute(request: Request) -> Outcome:
         display.say(f"going on after {progress.earlier_seconds:.0f} s of earlier work" if saved else f"seed {seed}")
         if case.run.seed not in (None, seed):
             display.warn(f"a resumed run keeps its seed, {seed}")
-        if state.samples_unconverged_bath:
-            display.warn("DMFT had ended unconverged, and resuming only samples that bath. A longer new run mends it")
+        job.extend()
         stopped_by = job.run()
         if writer.result is not None and request.verbose:
             display.print(summary.describe(writer.result))

@@ -21,13 +21,20 @@ class RunProgress:
     )
     steps_asked: Annotated[int, Key("steps_asked")] = 0  # per rank, by the latest request; 0 in a run by time
     steps_owed: Annotated[bool, Key("steps_owed")] = False  # whether the result of that request is still to be written
+    # These three are in seconds of all jobs together.
+    loop_opened: Annotated[float, Key("loop_opened")] = 0.0  # when a resumed run last took up DMFT again
+    averaging_started: Annotated[float, Key("averaging_started")] = 0.0
+    planned_end: Annotated[float, Key("planned_end")] = 0.0  # of the last request by time
 
     def start_phase(self, elapsed: float) -> None:
         self.phase_started = self.earlier_seconds + elapsed
 
+    def repeats(self, steps: int | None) -> bool:
+        return self.steps_owed and steps == self.steps_asked
+
     def ask_for(self, steps: int | None, walker_states: list[WalkerState], ranks: int) -> None:
         """Set the targets. Repeating a request that was cut short completes it; any other adds to what is there."""
-        repeated = self.steps_owed and steps == self.steps_asked
+        repeated = self.repeats(steps)
         left = max([0, *(walker_state.target - walker_state.steps for walker_state in walker_states)])
         for index, walker_state in enumerate(walker_states):
             if steps is None or index >= ranks:

@@ -24,7 +24,7 @@ _RARE_EVENTS = 3  # that may well have been expected where next to none were see
 
 
 class Assembly:
-    """`bins` is [bin, vector]. `doubts` is for each class an error to add, for what it may have missed."""
+    """`bins` is [bin, vector]. `undersampling` is for each class an error to add, for what it may have missed."""
 
     def __init__(self, plan: Plan, weights: Array, bins: Array, undersampling: Array) -> None:
         self._plan, self._weights, self._undersampling = plan, weights, undersampling
@@ -79,8 +79,7 @@ class Assembly:
                 self._parts["removal"][:, 0].real.copy(),
                 self._plan.symmetry.with_spin_flips(component_map),
             )
-        _add_undersampling(sums, norm, undersampling)
-        return Table(name, space.axes, space.box, component_map, sums, norm, space.layout())
+        return Table(name, space.axes, space.box, component_map, sums, norm, space.layout(), _if_any(undersampling))
 
     def _density_by_removal(self) -> Table | None:
         if "three_leg_ph_removal" not in self._plan.spaces:
@@ -98,6 +97,7 @@ class Assembly:
         codes = space.layout()
         sums = table.sums[:, codes >> POSITION_SHIFT] * np.where(codes & NEGATE, -1, 1)
         sums = np.where(codes & CONJUGATE, sums.conj(), sums) * (self.trace / _nonzero(self._norm))[:, None]
+        rare = np.zeros(len(codes)) if table.undersampling is None else table.undersampling[codes >> POSITION_SHIFT]
         first, _ = self._plan.symmetry.classes(2)
         flavors, kind = self._plan.model.flavors, space.space.slots[0].kind
         for row, (i, j) in enumerate(space.stored):
@@ -106,7 +106,8 @@ class Assembly:
                 sums[:, row] = np.mean(
                     [self.expectation(self._plan.fock.operator(kind, (f, f))) for f in members], 0
                 ).real
-        return replace(table, sums=sums, norm=self.trace, layout=None)
+                rare[row] = 0
+        return replace(table, sums=sums, norm=self.trace, layout=None, undersampling=_if_any(rare))
 
     def _in_users_basis(self, table: Table) -> Table:
         if self._rotation is None:
@@ -130,9 +131,9 @@ class Assembly:
             entries = np.abs(product.data) > 1e-12
             known[i, j] = self._rho_known[product.row[entries], product.col[entries]].all()
             sums[:, rows[i, j]] += self.expectation(product.tocsr()).real / (rows == rows[i, j]).sum()
-        _add_undersampling(sums, self.trace, _RARE_EVENTS * _mostly_empty(sums) / abs(self.trace.sum()))
+        rare = _if_any(_RARE_EVENTS * _mostly_empty(sums) / abs(self.trace.sum()))
         component_map = ComponentMap(known, np.flatnonzero(known), rows[known], np.ones(known.sum()))
-        return Table("density_density", "", Box(), component_map, sums, self.trace)
+        return Table("density_density", "", Box(), component_map, sums, self.trace, undersampling=rare)
 
     def _density_matrix(self) -> Table | None:
         stored = zip(self._rho_rows.tolist(), self._rho_columns.tolist(), strict=True)
@@ -164,9 +165,8 @@ class Assembly:
             sums[:, pairs[i, j], box.bosonic] += self.trace - numbers[i] - numbers[j]
         sums *= self._plan.model.beta / np.bincount(pairs.ravel())[:, None]
         sums = sums.reshape(len(sums), -1)
-        rare = _RARE_EVENTS * self._plan.model.beta * self._plan.has_bath * _mostly_empty(sums)
-        _add_undersampling(sums, self.trace, rare / abs(self.trace.sum()))
-        return Table("two_leg_ph_segments", "m", box, component_map, sums, self.trace)
+        rare = _RARE_EVENTS * self._plan.model.beta * self._plan.has_bath * _mostly_empty(sums) / abs(self.trace.sum())
+        return Table("two_leg_ph_segments", "m", box, component_map, sums, self.trace, undersampling=_if_any(rare))
 
 
 def _nonzero(values: Array) -> Array:
@@ -178,13 +178,5 @@ def _mostly_empty(sums: Array) -> Array:
     return np.asarray(2 * np.count_nonzero(sums, axis=0) < len(sums))
 
 
-def _add_undersampling(sums: Array, norm: Array, undersampling: Array) -> None:
-    """Give entries these errors, as a scatter between the bins that adds up to nothing and so passes through all."""
-    entries = np.flatnonzero(undersampling)
-    generator, shape = np.random.default_rng(0), (len(sums), len(entries))
-    scatter: Array = generator.standard_normal(shape)
-    if np.iscomplexobj(sums):
-        # Some components are the imaginary part of an entry.
-        scatter = scatter + 1j * generator.standard_normal(shape)
-    scatter -= scatter.mean(axis=0)
-    sums[:, entries] += scatter * (undersampling[entries] * abs(norm.sum()) / np.linalg.norm(scatter, axis=0))
+def _if_any(errors: Array) -> Array | None:
+    return errors if errors.any() else None

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..impurity.model_records import model_records
 from ..kernels.constants import TOTALS
+from ..postproc.base.arrays import Array
 from ..postproc.data.correlators import Correlators
 from ..postproc.data.records import RunRecord
 from .assembly import Assembly
@@ -15,21 +16,32 @@ from .transforms import sections
 from .walker_state import WalkerState
 
 
-def build_correlators(sampler: Sampler, walker_states: list[WalkerState], ranks: int) -> Correlators | None:
+def bin_norms(sampler: Sampler) -> Array:
+    return np.array(sampler.bins[:, sections(sampler.plan)["totals"]][:, TOTALS.index("sign")].real)
+
+
+def filled_bins(sampler: Sampler, *, in_pairs: bool = False) -> Array:
+    """`in_pairs` leaves out a bin whose neighbour on the opposite bath is still empty."""
+    filled = np.asarray(sampler.bins[:, sections(sampler.plan)["visits"]].any(axis=1))
+    return np.flatnonzero(np.repeat(filled[::2] & filled[1::2], 2) if in_pairs else filled)
+
+
+def build_correlators(
+    sampler: Sampler, walker_states: list[WalkerState], ranks: int, *, in_pairs: bool = False
+) -> Correlators | None:
     """On rank 0, with the bins collected. None if they do not yet give G and the densities with error bars."""
     plan, tuner, parts = sampler.plan, sampler.tuner, sections(sampler.plan)
-    visits = sampler.bins[:, parts["visits"]].real
-    filled = np.flatnonzero(visits.any(axis=1))
-    signs = sampler.bins[:, parts["totals"]][:, TOTALS.index("sign")].real
-    if sampler.bins[:, parts["density_matrix"]].any(axis=1).sum() < MIN_BINS:
+    filled = filled_bins(sampler, in_pairs=in_pairs)
+    visits, signs = sampler.bins[filled, parts["visits"]].real, bin_norms(sampler)[filled]
+    if sampler.bins[filled, parts["density_matrix"]].any(axis=1).sum() < MIN_BINS:
         return None
     if not np.all(signs.sum() - np.append(signs, 0)):
         return None
-    removals = sampler.bins[:, parts["removal"]][:, :1].real
+    removals = sampler.bins[filled, parts["removal"]][:, :1].real
     if plan.removal and (np.count_nonzero(removals) < MIN_BINS or not np.all(removals.sum() - np.append(removals, 0))):
         return None
     bins = sampler.bins if len(filled) == len(sampler.bins) else sampler.bins[filled]
-    assembly = Assembly(plan, tuner.weights, bins, undersampling(plan, tuner, visits[filled]))
+    assembly = Assembly(plan, tuner.weights, bins, undersampling(plan, tuner, visits))
     run: RunRecord = {
         "ranks": ranks,
         "steps": sum(walker_state.steps for walker_state in walker_states),

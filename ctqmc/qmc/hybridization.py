@@ -23,13 +23,14 @@ def coupling_strengths(model: Model) -> Array:
     return np.asarray(np.sqrt(np.abs(np.diagonal(ends))))
 
 
-def tabulate(model: Model) -> Hybridization:
+def tabulate(model: Model, intervals: int = _FEWEST_INTERVALS) -> Hybridization:
+    """`intervals` are the fewest to try."""
     present = hybridized_pairs(model)
     linked = connected_flavors(present) & present.any(axis=0)
     coupled = np.flatnonzero(linked.any(axis=1))
     determinant_of = np.full(model.flavors, -1)
     determinant_of[coupled] = np.unique(linked[coupled].argmax(axis=1), return_inverse=True)[1]
-    pieces = _cubic_pieces(model, present) if present.any() else np.zeros((1, 1, 4))
+    pieces = _cubic_pieces(model, present, intervals) if present.any() else np.zeros((1, 1, 4))
     # Equal tables are kept once, so that they stay in the cache; the last one serves entries that are zero.
     distinct = {table.tobytes(): table for table in [*pieces, np.zeros_like(pieces[0])]}
     place = {key: index for index, key in enumerate(distinct)}
@@ -38,9 +39,9 @@ def tabulate(model: Model) -> Hybridization:
     return Hybridization(determinant_of, table_of, np.array([*distinct.values()]), _max_order(model, determinant_of))
 
 
-def _cubic_pieces(model: Model, present: Array) -> Array:
+def _cubic_pieces(model: Model, present: Array, intervals: int) -> Array:
     """[entry, interval, power], on as few intervals as reach the accuracy."""
-    intervals, most = _FEWEST_INTERVALS, max(_CACHED_INTERVALS, min(_MOST_INTERVALS, _MOST_PIECES // present.sum()))
+    most = max(_CACHED_INTERVALS, min(_MOST_INTERVALS, _MOST_PIECES // present.sum()))
     while True:
         values = _values(model, present, np.linspace(0, model.beta, 3 * intervals + 1))
         pieces = values[:, np.add.outer(3 * np.arange(intervals), np.arange(4))] @ _CUBIC_FROM_VALUES.T

@@ -3,6 +3,7 @@
 Steps form blocks, at whose ends the samples are transformed and the walker is rebuilt from its bare state; only there
 is it saved, so a resumed walker retraces an uninterrupted one. Blocks form chunks, which go to the rank's bins in turn.
 Each chunk is a fixed fraction of the steps so far, so bins are long stretches whenever the run is stopped.
+After DMFT each bin has a bath of its own, and the walker changes over at the start of a chunk.
 """
 
 from __future__ import annotations
@@ -12,17 +13,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..impurity.model import Model
 from ..impurity.options import RunOptions
 from ..kernels.walker import make_walker
 from ..postproc.base.arrays import Array
 from ..system.parallel import CHUNK_BYTES, World
 from .moves import step_cost
+from .other_baths import OtherBaths
 from .plan import Plan
 from .transforms import Transformer, vector_length
 from .tuning import Tuner, TunerState
 from .walker_state import WalkerState
 
 BINS = 32  # an error bar from that many is itself good to 13 %, and memory grows with their number
+_FEW_BINS = 16  # the fewest with which estimators are combined by their covariance
 _BATCH_SECONDS = 0.03  # between looks at the clock and the signals
 _MAX_OVERSHOOT = 8  # a chunk is at most the steps so far over this
 # A block takes a second, which is all that a kill can cost a run by steps, or so long that its transforms take 4 %.
@@ -60,7 +64,9 @@ class Sampler:
         self._longest_block = int(
             max(_BLOCK_MICROSECONDS / step_cost(plan), _BLOCK_OVER_TRANSFORMS * self._transform_steps)
         )
-        self.shortest_chunk = int(max(200 / step_cost(plan), self._transform_steps / 16, 100))
+        self.shortest_chunk = self._least_chunk = int(max(200 / step_cost(plan), self._transform_steps / 16, 100))
+        self._baths = OtherBaths(plan, {})
+        self._on_bath: Model | None = None  # None: that of the plan
         self._block_steps, self._batch_steps, self._cpu_mark = 0, 200, time.process_time()
         self.steps_per_second = 0.0
 
@@ -100,6 +106,35 @@ class Sampler:
         expected = self.steps_per_second * seconds / (6 * len(self._own_bins))
         self.shortest_chunk = int(max(self.shortest_chunk, min(expected, 5 * self._transform_steps)))
 
+    def fit_chunks_to_few_bins(self, steps: int) -> None:
+        """For a moment's sampling, whose transforms would take most of the time if it filled all bins."""
+        self.shortest_chunk = max(self._least_chunk, 1 + steps // -(-_FEW_BINS // self._world.size))
+
+    def use_baths(self, models: dict[int, Model]) -> None:
+        """Sample these bins on other models than the plan's, which differ from it in the bath and in mu only."""
+        self._baths = OtherBaths(self.plan, models)
+
+    def forget_samples(self) -> None:
+        """After `collect_bins`. The walker stays warm."""
+        self.bins[...] = 0
+        self.walker_state.steps = self.walker_state.chunk = self.walker_state.chunk_end = 0
+
+    @property
+    def _bin(self) -> int:
+        return self._own_bins[self.walker_state.chunk % len(self._own_bins)]
+
+    def _change_bath(self) -> None:
+        self._on_bath = self._baths.models.get(self._bin)
+        problem = self._baths.problem(self._bin)
+        self._walker = make_walker(problem, self._generator)
+        self._walker.set_rungs(self.tuner.tempering.rungs(self.plan, problem))
+        self._transformer.follow(self._walker)
+        self.tuner.apply(self._walker)
+        # The baths are close, and lie on all sides of their mean, so a walker needs no new warm-up.
+        if not self._walker.restore(self.walker_state.configuration):
+            self._go_to_lowest_sector()
+            self._walker.explore(self.tuner.warmup_steps)
+
     def sample(self) -> None:
         """Take steps for a moment."""
         walker_state = self.walker_state
@@ -107,6 +142,8 @@ class Sampler:
             walker_state.chunk += walker_state.chunk_end > 0
             growth = walker_state.steps // max(len(self._own_bins), _MAX_OVERSHOOT)
             walker_state.chunk_end = walker_state.steps + max(self.shortest_chunk, growth)
+        if self._baths.models.get(self._bin) is not self._on_bath:
+            self._change_bath()
         left = min(walker_state.chunk_end - walker_state.steps, self._longest_block) - self._block_steps
         started = time.perf_counter()
         done = self._walker.sample(min(left, self._batch_steps))
@@ -121,8 +158,7 @@ class Sampler:
     def end_block(self) -> None:
         if not self._block_steps:
             return
-        index = self._own_bins[self.walker_state.chunk % len(self._own_bins)]
-        sums = self._transformer.finish_block()
+        index, sums = self._bin, self._transformer.finish_block()
         if self._world.is_root:
             self.bins[index] += sums
         elif index in self._additions:
@@ -147,6 +183,9 @@ class Sampler:
 
     def state_for_next_problem(self) -> WalkerState:
         """Worm classes are numbered anew in each problem, so only a configuration without a worm is passed on."""
+        if not self._is_warm:
+            return replace(self.walker_state, configuration=np.zeros(0, dtype=np.int64), steps=0, chunk=0, chunk_end=0)
+        self.tuner.apply(self._walker)
         self._walker.restore(self.walker_state.configuration)
         self._generator.state = self.walker_state.generator().state
         for _ in range(10_000):

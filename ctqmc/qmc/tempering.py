@@ -11,7 +11,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ..kernels.problem import Rung
+from ..kernels.problem import Problem, Rung
 from ..kernels.walker import Walker
 from ..postproc.base.arrays import Array
 from ..postproc.base.stored import Key
@@ -65,13 +65,15 @@ class Tempering:
     def round_trips(self, steps: float) -> float:
         return steps * self.share / self.trip_steps if len(self.betas) else 0.0
 
-    def rungs(self, plan: Plan) -> list[Rung]:
+    def rungs(self, plan: Plan, problem: Problem | None = None) -> list[Rung]:
+        """`problem` is that of the walker, if it has another bath than the plan."""
+
         def moves(order: float) -> Array:
             """Pairs are what changes the order. Swaps draw a new state, and succeed where there are few lines."""
             return wormless_moves(plan, swaps=1 + 100 / order**2, pairs=_PAIRS_ON_A_RUNG)
 
         return [
-            rungs.hotter(plan.problem, beta, self.block_shifts, moves(order))
+            rungs.hotter(problem or plan.problem, beta, self.block_shifts, moves(order))
             for beta, order in zip(self.betas[1:].tolist(), self.orders[1:].tolist(), strict=True)
         ]
 

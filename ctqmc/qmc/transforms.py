@@ -68,6 +68,10 @@ class Transformer:
         self._removal = RemovalSums(plan.removal, plan.model.beta) if plan.removal else None
         self._nuffts: dict[tuple[int, ...], finufft.Plan] = {}
 
+    def follow(self, walker: Walker) -> None:
+        """Between blocks: go on with another walker of the same plan."""
+        self._walker = walker
+
     def make_room(self) -> None:
         """Empty whichever buffer of the walker is full."""
         self._drain_lines()

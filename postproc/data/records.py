@@ -85,6 +85,9 @@ class DmftRecord(TypedDict):
     gaps: NotRequired[Array]  # [iteration, (lower, upper, error)]; zeros where there was none
     unmet: NotRequired[str]  # the condition of convergence that fails, with its numbers
     warnings: NotRequired[str]  # on what made the final bath, one a line
+    reopened_at: NotRequired[int]  # the number of iterations when a resumed run last took up the loop again
+    sweeps: NotRequired[int]  # the short iterations whose mean is the final bath
+    memory: NotRequired[float]  # for how many of them the loop remembers its noise
 
 
 class BathFitRecord(TypedDict):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 CONJUGATE, NEGATE, POSITION_SHIFT = 1, 2, 2
 _SIGNS = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, -1.0], [-1.0, 1.0]])  # of the real and imaginary part, by those bits
 GATHERED = 1 << 15  # entries that are decoded at once, so that they stay in the processor's cache
+_PROBES = 1021  # entries with independent probes; a prime, so that no stride of a box repeats them
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,8 @@ class Table:
 
     Without a `layout`, a bin of `sums` is the flattened array [row, *frequencies]. With one, values that symmetry
     makes equal are stored once: `layout[row, *frequencies]` is 4 x (position in a bin) + 2 x negate + conjugate.
+
+    `undersampling` is an error of each entry that the bins cannot show: a bound on rare events that were never met.
     """
 
     name: str
@@ -104,6 +108,7 @@ class Table:
     sums: Array  # (bins, entries)
     norm: Array  # (bins,)
     layout: Array | None = None
+    undersampling: Array | None = None  # (entries,)
 
     @property
     def sample_count(self) -> int:
@@ -117,6 +122,24 @@ class Table:
     def _contiguous_sums(self) -> Array:
         """`take` would copy any other array on every call."""
         return np.ascontiguousarray(self.sums)
+
+    @cached_property
+    def _probes(self) -> Array:
+        """[bin, probe]: fixed changes of the bins that add up to nothing, and give an entry the error 1."""
+        random, shape = np.random.default_rng(zlib.crc32(self.name.encode())), (len(self.norm), _PROBES)
+        probes: Array = random.standard_normal(shape)
+        if np.iscomplexobj(self.sums):
+            # Some components are the imaginary part of an entry.
+            probes = probes + 1j * random.standard_normal(shape)
+        probes -= probes.mean(axis=0)
+        return np.asarray(probes * abs(self.norm.sum()) / np.linalg.norm(probes, axis=0))
+
+    def _binned(self, positions: Array) -> Array:
+        """The probes carry the undersampling error through the jackknife, and so to every derived quantity."""
+        values = self._contiguous_sums.take(positions, axis=1).astype(complex)
+        if self.undersampling is not None and (errors := self.undersampling.take(positions)).any():
+            values += self._probes.take(positions % _PROBES, axis=1) * errors
+        return values
 
     def samples(self, component: Component, *indices: ArrayLike) -> Array:
         """Shape (sample_count, *broadcast indices): the estimate, then the estimate with each bin left out."""
@@ -146,9 +169,9 @@ class Table:
     def _entries(self, flat: Array) -> Array:
         """Shape (bins, *flat)."""
         if self.layout is None:
-            return self._contiguous_sums.take(flat, axis=1).astype(complex)
+            return self._binned(flat)
         code = self.layout.take(flat)
-        values = self._contiguous_sums.take(code >> POSITION_SHIFT, axis=1).astype(complex)
+        values = self._binned(code >> POSITION_SHIFT)
         parts = values[..., None].view(float)
         parts *= _SIGNS.take(code & (CONJUGATE | NEGATE), axis=0)
         return np.asarray(values)

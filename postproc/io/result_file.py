@@ -12,13 +12,14 @@ import numpy as np
 from ..base.atomic import written_whole
 from ..base.errors import InputError
 from ..base.hdf5 import new_hdf5, read_records, write_records
+from ..data.baths import BATH_TABLES, at_final_bath
 from ..data.correlators import QUANTITIES, Correlators
 from ..data.records import ResultRecords
 from ..data.tables import Box, ComponentMap, Table
 from ..result import Result
 from .readable import write_readable
 
-FORMAT, FORMAT_VERSION = "ctqmc result", 1
+FORMAT, FORMAT_VERSION = "ctqmc result", 2
 
 _MODEL = {
     "beta": ("inverse temperature", ""),
@@ -34,6 +35,7 @@ _TABLE = {
         "4 * entry + 2 * negate + conjugate; without it the entries are [row, *frequencies]",
         "row, frequencies",
     ),
+    "undersampling": ("an error to add in quadrature to that from the bins, for events that were never met", "entry"),
     "known": ("whether a component is known; one without terms is an exact zero", "flavors"),
     "targets": ("the flattened index of the component that a term adds to", "term"),
     "rows": ("the row that a term adds", "term"),
@@ -68,7 +70,7 @@ def _write(file: h5py.File, result: Result, readable: bool) -> None:
     for name, table in correlators.tables.items():
         group = file.create_group(f"bins/{name}")
         group.attrs.update(axes=table.axes, fermionic=table.box.fermionic, bosonic=table.box.bosonic)
-        group.attrs["definition"] = QUANTITIES[name].definition if name in QUANTITIES else name
+        group.attrs["definition"] = QUANTITIES[name].definition if name in QUANTITIES else BATH_TABLES.get(name, name)
         for field, description in _TABLE.items():
             _store(group, field, getattr(table if hasattr(table, field) else table.component_map, field), description)
     write_records(file.create_group("records"), correlators.records)
@@ -99,8 +101,8 @@ def save(data: Correlators | Result, path: str | os.PathLike[str], *, readable: 
 def _read_table(name: str, group: h5py.Group) -> Table:
     component_map = ComponentMap(*(group[field][()] for field in ("known", "targets", "rows", "coefficients")))
     box = Box(int(group.attrs["fermionic"]), int(group.attrs["bosonic"]))
-    layout = group["layout"][()] if "layout" in group else None
-    return Table(name, str(group.attrs["axes"]), box, component_map, group["sums"][()], group["norm"][()], layout)
+    optional = (group[field][()] if field in group else None for field in ("layout", "undersampling"))
+    return Table(name, str(group.attrs["axes"]), box, component_map, group["sums"][()], group["norm"][()], *optional)
 
 
 def _read(file: h5py.File, path: Path) -> Correlators:
@@ -143,15 +145,17 @@ def read_correlators(path: str | os.PathLike[str]) -> Correlators:
         raise InputError(f"{source} is damaged or cut short ({error}). Copy it again, or repeat the run") from error
 
 
-def load(path: str | os.PathLike[str], *, estimators: str = "improved") -> Result:
+def load(path: str | os.PathLike[str], *, estimators: str = "improved", loop_noise: bool = True) -> Result:
     """Read a result file. It needs no MPI, and the file is closed again when the call returns.
 
     With estimators="plain" the tables of the improved estimators are ignored, and legs are amputated by dividing
-    by G. A file that is missing, damaged, another program's or of a newer format raises `InputError`.
+    by G. After DMFT, errors include the noise of the loop; with loop_noise=False they are those at the final bath
+    alone. A file that is missing, damaged, another program's or of a newer format raises `InputError`.
 
     >>> import ctqmc
     >>> result = ctqmc.load("atom.h5")
     >>> print(f"{result.double_occupancy(0).value:.4f}")
     0.0596
     """
-    return Result(read_correlators(path), estimators=estimators)
+    correlators = read_correlators(path)
+    return Result(correlators if loop_noise else at_final_bath(correlators), estimators=estimators)

@@ -103,7 +103,8 @@ class _Solution:
 def local_inverse(samples: Samples, n: Array) -> Array:
     """zeta = i nu - h - Sigma, as [sample, *n, i, j]. The lattice has G_k^-1 = zeta - hopping."""
     correlators = samples.correlators
-    free = 1j * fermionic(n, correlators.beta)[..., None, None] * np.eye(correlators.flavors) - correlators.levels
+    free = 1j * fermionic(n, correlators.beta)[..., None, None] * np.eye(correlators.flavors)
+    free = free - np.expand_dims(samples.one_particle.levels, tuple(range(1, 1 + np.ndim(n))))
     return np.asarray(free - samples.self_energy_matrix(n))
 
 

@@ -11,6 +11,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ..base.errors import NotMeasuredError
+from ..data.baths import BATH_TABLES, has_loop_noise
 from ..data.records import DmftRecord, RunRecord
 from ..result import Result
 from ..statistics.jackknife import Estimate, describe_box
@@ -67,7 +68,7 @@ def _contents(result: Result) -> Iterator[str]:
     solver = str(result.correlators.records.get("solver", "an unnamed solver"))
     yield f"Result of {SOLVERS.get(solver, solver)}: beta = {result.beta:g}, {result.flavors} flavors"
     for name, table in sorted(result.correlators.tables.items(), key=lambda item: (len(item[1].axes), item[0])):
-        if table.axes:
+        if table.axes and name not in BATH_TABLES:
             component_map = table.component_map
             counts = (
                 f"{len(np.unique(component_map.targets))} components from {len(np.unique(component_map.rows))} stored"
@@ -101,21 +102,26 @@ def _sampling(result: Result, run: RunRecord) -> Iterator[str]:
             yield f"  {'' if row else 'moves accepted':18} {line.replace('=', ' ')}"
 
 
-def _dmft(dmft: DmftRecord) -> str:
+def _dmft(result: Result, dmft: DmftRecord) -> str:
     history = dmft["iterations"]
     count = len(history["residual"])
     state = "converged" if dmft.get("converged") else "has NOT converged"
     text = f"DMFT {state} after {_counted(count, 'iteration')}"
+    if "sweeps" in dmft:
+        text += f" and {dmft['sweeps']} sweeps"
     if count:
+        mu = result.chemical_potential()
         # An older file does not say which condition failed.
         reason = dmft.get("unmet") or f"last change of Sigma {history['residual'][-1]:.1e}"
-        text += f": mu = {dmft['mu']:.6g}, {reason}"
+        text += f": mu = {_values([mu]) if mu.error else format(mu.value, '.6g')}, {reason}"
         if gap := dmft.get("gap"):
             edges = f"from about {gap['lower']:.3g} to {gap['upper']:.3g}"
             text += f"\n  The filling does not fix mu in a gap, so mu is held in the middle of the gap, {edges}"
-            if gap["error"]:
+            if gap["error"] and not has_loop_noise(result.correlators):
                 text += f"\n  That middle has a noise of {gap['error']:.1e}. The results hold at the mu above"
-        if dmft["noise"]:
+        if has_loop_noise(result.correlators):
+            text += f"\n  Errors include the noise of the loop, which remembers it for {dmft['memory']:.1f} sweeps"
+        elif dmft["noise"]:
             text += f"\n  Errors hold at the final bath. The Sigma that made it has a noise of {dmft['noise']:.1e}"
     return text
 
@@ -179,8 +185,15 @@ def _run_warnings(result: Result, run: RunRecord) -> Iterator[tuple[_Kind, str]]
     elif sign < SMALL_SIGN:
         yield _Kind.SIGN, f"The average sign is {sign:.2g}, which makes the run about {sign**-2:,.0f} times as costly."
     if (dmft := result.correlators.records.get("dmft")) and not dmft["converged"]:
-        mend = "Run afresh with more time or iterations." if run.get("complete", 1) else ""
+        mend = "Allow more iterations." if _is_exact(result) else "Go on with --resume."
+        mend *= bool(run.get("complete", 1))
         yield _Kind.DMFT, f"The DMFT loop has not converged: this is not the lattice's solution. {mend}".rstrip()
+    elif dmft and dmft["noise"] and "sweeps" not in dmft and run.get("complete", 1):
+        mend = "Run afresh, or --resume for far longer."
+        yield (
+            _Kind.DMFT,
+            f"The errors leave out the noise of the DMFT loop, which can be several times as large. {mend}",
+        )
     for line in dmft.get("warnings", "").splitlines() if dmft else ():
         yield _Kind.DMFT, f"For the final bath of DMFT, {line}."
     if not run.get("complete", 1):
@@ -221,7 +234,7 @@ def describe(result: Result, *, running: bool = False) -> str:
     records = result.correlators.records
     lines = list(_contents(result))
     if "dmft" in records:
-        lines.append(_dmft(records["dmft"]))
+        lines.append(_dmft(result, records["dmft"]))
     if sampling := list(_sampling(result, records.get("run", {}))):
         lines += ["Sampling", *sampling]
     if math.isfinite(_norm_noise(result)):

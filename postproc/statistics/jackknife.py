@@ -118,22 +118,9 @@ def dense(samples: Sampled, *shape: int) -> Array:
     return samples if samples.shape == shape else np.broadcast_to(samples, shape).astype(complex)
 
 
-def combine(first: Array, second: Array) -> Array:
-    """The mixture (1 - w) first + w second of least variance, point by point, with 0 <= w <= 1.
-
-    The weight that acts on a bin is estimated from the other bins alone. It is therefore independent of what it
-    multiplies, and the mixture has no bias even where a low value comes with a low apparent variance.
-    """
-    bins = len(first) - 2
-    difference = second - first
-    first_tail, difference_tail = first[-1] - first[0], difference[-1] - difference[0]
-    if bins < BINS_FOR_WEIGHTS:
-        return np.where(variance(second) < variance(first), second, first)
-
-    first_spread = first[1:-1] - first[0]
-    first_spread -= first_spread.mean(axis=0)
-    spread = difference[1:-1] - difference[0]
-    spread -= spread.mean(axis=0)
+def _weights(first: Array, difference: Array, first_tail: Array, difference_tail: Array) -> Array:
+    """For each bin, the weight of the second estimator as the other bins give it. The spreads have a mean of 0."""
+    bins = len(first)
 
     def from_other_bins(x: Array, y: Array, x_tail: Array, y_tail: Array) -> Array:
         products = x.real * y.real
@@ -145,13 +132,47 @@ def combine(first: Array, second: Array) -> Array:
         return np.asarray(products)
 
     if bins >= BINS_FOR_COVARIANCE:
-        gain = -from_other_bins(first_spread, spread, first_tail, difference_tail)
-        cost = from_other_bins(spread, spread, difference_tail, difference_tail)
+        gain = -from_other_bins(first, difference, first_tail, difference_tail)
+        cost = from_other_bins(difference, difference, difference_tail, difference_tail)
     else:
-        second_spread, second_tail = first_spread + spread, first_tail + difference_tail
-        gain = from_other_bins(first_spread, first_spread, first_tail, first_tail)
-        cost = gain + from_other_bins(second_spread, second_spread, second_tail, second_tail)
-    weights = np.clip(np.divide(gain, cost, out=np.full_like(gain, 0.5), where=cost > 0), 0.0, 1.0)
+        second, second_tail = first + difference, first_tail + difference_tail
+        gain = from_other_bins(first, first, first_tail, first_tail)
+        cost = gain + from_other_bins(second, second, second_tail, second_tail)
+    return np.asarray(np.clip(np.divide(gain, cost, out=np.full_like(gain, 0.5), where=cost > 0), 0.0, 1.0))
+
+
+def pair_sums_of(norm: Array) -> Array:
+    """[pair, bin]: adds up the spreads of two bins on opposite baths such that the baths cancel."""
+    left_out = (norm / (norm.sum() - norm)).real
+    own = np.repeat(np.eye(len(norm) // 2), 2, axis=1)
+    pair_sums = own * (own @ left_out / 2)[:, None] / np.where(left_out, left_out, np.inf)
+    return np.asarray(pair_sums - pair_sums.mean(axis=0))
+
+
+def combine(first: Array, second: Array, pair_sums: Array | None = None) -> Array:
+    """The mixture (1 - w) first + w second of least variance, point by point, with 0 <= w <= 1.
+
+    The weight that acts on a bin is estimated from the other bins alone. It is therefore independent of what it
+    multiplies, and the mixture has no bias even where a low value comes with a low apparent variance.
+
+    With `pair_sums`, the weights do not see the noise of a DMFT loop. Both estimators share it, so it would only blur
+    them, and spoil the differences of components in which it cancels.
+    """
+    bins = len(first) - 2
+    difference = second - first
+    first_tail, difference_tail = first[-1] - first[0], difference[-1] - difference[0]
+    if bins < BINS_FOR_WEIGHTS:
+        return np.where(variance(second) < variance(first), second, first)
+
+    first_spread = first[1:-1] - first[0]
+    first_spread -= first_spread.mean(axis=0)
+    spread = difference[1:-1] - difference[0]
+    spread -= spread.mean(axis=0)
+    if pair_sums is None or len(pair_sums) < BINS_FOR_WEIGHTS:
+        weights = _weights(first_spread, spread, first_tail, difference_tail)
+    else:
+        first_pairs, pairs = (np.tensordot(pair_sums, rows, axes=1) for rows in (first_spread, spread))
+        weights = np.repeat(_weights(first_pairs, pairs, first_tail, difference_tail), 2, axis=0)
 
     # What each bin alone says of the difference, times its weight, over 1 - bins. It takes the place of `spread`.
     corrections = spread.astype(complex, copy=False)
@@ -169,7 +190,9 @@ def combine(first: Array, second: Array) -> Array:
     return mixed
 
 
-def best(what: str, estimators: Sequence[Estimator], axes: str, *indices: Array) -> Sampled:
+def best(
+    what: str, estimators: Sequence[Estimator], axes: str, *indices: Array, pair_sums: Array | None = None
+) -> Sampled:
     """Combine the estimators that can be evaluated, each inside its box. The indices are flat and equally long."""
     found: Array | None = None
     covered = np.zeros(len(indices[0]), dtype=bool)
@@ -188,11 +211,11 @@ def best(what: str, estimators: Sequence[Estimator], axes: str, *indices: Array)
         if found is None and inside.all():
             found = samples
         elif found is not None and inside.all() and covered.all():
-            found = combine(found, samples)
+            found = combine(found, samples, pair_sums)
         else:
             found = np.zeros((len(samples), len(covered)), dtype=complex) if found is None else found.copy()
             found[:, inside & ~covered] = samples[:, ~covered[inside]]
-            found[:, inside & covered] = combine(found[:, inside & covered], samples[:, covered[inside]])
+            found[:, inside & covered] = combine(found[:, inside & covered], samples[:, covered[inside]], pair_sums)
         covered |= inside
         obstacle = f"it is known only for {describe_box(box, axes)}"
     if found is None or not covered.all():

@@ -85,7 +85,7 @@ class Channel:
     def _k1_from_plain(self, component: Component, m: Array) -> Sampled:
         def chi(inner: Component) -> Sampled:
             estimators = self._estimators(inner, self._plain_two_leg_routes())
-            measured = best(f"two_leg {self.name} {inner}", estimators, "m", m)
+            measured = best(f"two_leg {self.name} {inner}", estimators, "m", m, pair_sums=self._one.pair_sums)
             return add(measured, scaled(-1, self._static_product(self._one.hole_density, inner, m)))
 
         coupled = partial(self._couple, 1, self._shared("chi", [m], chi))
@@ -101,7 +101,7 @@ class Channel:
         return found + self._estimators(component, {"two_leg_{}_q": self._k1_from_q})
 
     def k1(self, component: Component, m: Array) -> Sampled:
-        return best(f"K1 {self.name} {component}", self.k1_estimators(component), "m", m)
+        return best(f"K1 {self.name} {component}", self.k1_estimators(component), "m", m, pair_sums=self._one.pair_sums)
 
     def _two_leg_from_q(self, component: Component, m: Array) -> Sampled:
         k1 = self._shared("K1 from q", [m], lambda inner: self._k1_from_q(inner, m))
@@ -110,7 +110,13 @@ class Channel:
 
     def two_leg(self, component: Component, m: Array) -> Sampled:
         routes = {**self._plain_two_leg_routes(), "two_leg_{}_q": self._two_leg_from_q}
-        return best(f"two_leg {self.name} {component}", self._estimators(component, routes), "m", m)
+        return best(
+            f"two_leg {self.name} {component}",
+            self._estimators(component, routes),
+            "m",
+            m,
+            pair_sums=self._one.pair_sums,
+        )
 
     def susceptibility(self, component: Component, m: Array) -> Sampled:
         return add(self.two_leg(component, m), scaled(-1, self._static_product(self._one.hole_density, component, m)))
@@ -185,7 +191,14 @@ class Channel:
             return add(self._connected(_BY_REMOVAL, ijkl, n, m), self._disconnected_three_leg(ijkl, n, m))
 
         routes = {"three_leg_{}": self._reader("three_leg_{}"), "three_leg_{}_q": from_q, _BY_REMOVAL: by_removal}
-        return best(f"three_leg {self.name} {component}", self._estimators(component, routes), "nm", n, m)
+        return best(
+            f"three_leg {self.name} {component}",
+            self._estimators(component, routes),
+            "nm",
+            n,
+            m,
+            pair_sums=self._one.pair_sums,
+        )
 
     def k2_noise(self, n: Array, m: Array) -> Array:
         """How the noise of K2 varies over its box, up to a factor. It is the same for ph and pp."""

@@ -161,7 +161,11 @@ class Vertex:
         for start in progress(range(0, max(count, 1), CHUNK), "parts of the four-leg box"):
             chunk = slice(start, start + CHUNK)
             values = best(
-                f"the vertex {component}", self.estimators(component), "nnm", *ph_indices(select(legs, chunk))
+                f"the vertex {component}",
+                self.estimators(component),
+                "nnm",
+                *ph_indices(select(legs, chunk)),
+                pair_sums=self._one.pair_sums,
             )
             if values is None:
                 return None

@@ -183,7 +183,14 @@ class KernelFunctions:
         return tail.reshape(-1, self._one.rows).T.copy()
 
     def _measured_k2(self, component: Component, n: Array, m: Array) -> Array:
-        found = best(f"K2 {self.channel.name} {component}", self.channel.k2_estimators(component, self.k1), "nm", n, m)
+        found = best(
+            f"K2 {self.channel.name} {component}",
+            self.channel.k2_estimators(component, self.k1),
+            "nm",
+            n,
+            m,
+            pair_sums=self._one.pair_sums,
+        )
         self._k2_is_zero.setdefault(component, found is None)
         return dense(found, self._one.rows, len(n))
 

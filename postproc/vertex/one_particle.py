@@ -14,9 +14,10 @@ import numpy as np
 
 from ..base.arrays import Array, Component, fermionic
 from ..base.errors import NotMeasuredError
+from ..data.baths import HYBRIDIZATION, LEVELS, SHIFT
 from ..data.correlators import Correlators
 from ..data.tables import Table
-from ..statistics.jackknife import combine, dense, read, row_count
+from ..statistics.jackknife import combine, dense, pair_sums_of, read, row_count
 from ..statistics.tails import Bases, fit_line
 
 FAR_AWAY = 10**9  # an index at which only the leading term of a tail is left
@@ -41,6 +42,7 @@ class OneParticle:
         self.has_green = bool(tables["green"].component_map.known.all())
         self._identity = np.eye(self.flavors)
         self.shift = np.zeros_like(self._identity) if correlators.shift is None else correlators.shift
+        self.pair_sums = pair_sums_of(tables[LEVELS].norm) if LEVELS in tables else None
         self._tabulated: dict[str, Array] = {}
 
     def matrix(self, name: str, *indices: Array) -> Array:
@@ -52,6 +54,27 @@ class OneParticle:
         for i, j in table.component_map.nonzero():
             found[..., i, j] = read(table, (i, j), *indices)
         return found
+
+    def _offsets(self, name: str, *indices: Array) -> Array:
+        """How far the impurity problem of each sample lies from that of the estimate. After DMFT, the bins differ."""
+        if name not in self._tables:
+            return np.zeros((1, *(indices[0].shape if indices else ()), self.flavors, self.flavors))
+        found = self.matrix(name, *indices)
+        return np.asarray(found - found[0])
+
+    @cached_property
+    def levels(self) -> Array:
+        """h, the levels minus mu, as [sample, i, j]. If all samples have the same, that axis has the length 1."""
+        return np.asarray(self._correlators.levels + self._offsets(LEVELS))
+
+    @cached_property
+    def _shifts(self) -> Array:
+        return np.asarray(self.shift + self._offsets(SHIFT))
+
+    @cached_property
+    def _bath_offsets(self) -> Array:
+        """In the measured range, and last a zero for all frequencies past it, where they have died out."""
+        return np.pad(self._offsets(HYBRIDIZATION, np.arange(self.measured)), [(0, 0), (0, 1), (0, 0), (0, 0)])
 
     @cached_property
     def density(self) -> Array:
@@ -79,7 +102,7 @@ class OneParticle:
     @cached_property
     def mean_bilinear(self) -> Array:
         """<{q_a, d+_b}>"""
-        return np.asarray(self.hartree - self.shift)
+        return np.asarray(self.hartree - self._shifts)
 
     @cached_property
     def partners(self) -> list[list[int]]:
@@ -121,7 +144,8 @@ class OneParticle:
 
     def _free_inverse(self, n: Array) -> Array:
         z = 1j * fermionic(n, self.beta)[:, None, None]
-        return np.asarray(z * self._identity - self._correlators.levels - self.shift - self._hybridization(n))
+        delta = self._hybridization(n) + self._bath_offsets[:, np.minimum(n, self.measured)]
+        return np.asarray(z * self._identity - self.levels[:, None] - self._shifts[:, None] - delta)
 
     def _inverse(self, matrices: Array) -> Array:
         """Block by block, which keeps exact zeros and is quick for a diagonal G."""
@@ -155,7 +179,7 @@ class OneParticle:
         """Sigma - shift, for n >= 0."""
         t_matrix, *others = self.t_matrices().values()
         for other in others:
-            t_matrix[:, : other.shape[1]] = combine(t_matrix[:, : other.shape[1]], other)
+            t_matrix[:, : other.shape[1]] = combine(t_matrix[:, : other.shape[1]], other, self.pair_sums)
         free = self._inverse(self._free_inverse(np.arange(self.measured)))
         return np.asarray(t_matrix @ self._inverse(self._identity + free @ t_matrix))
 
@@ -213,7 +237,7 @@ class OneParticle:
         if beyond.any():
             sigma[:, beyond] = self.mean_bilinear[:, None] + self._dynamic_tail(n[beyond])
         if name == "self_energy":
-            return np.asarray(sigma + self.shift)
+            return np.asarray(sigma + self._shifts[:, None])
         free_inverse = self._free_inverse(n)
         if name == "green":
             return self._inverse(free_inverse - sigma)

@@ -52,9 +52,14 @@ class Perturbative:
             self.dynamic = self.dynamic + noise * z[0] / z * random.normal(size=128).view(complex) / np.sqrt(2)
             self.n += noise / 100 * random.normal()
 
-    def self_energy(self, component, n):
+    @property
+    def samples(self):
+        return self
+
+    def self_energy_matrix(self, n):
+        """The estimate, and one more sample that is off by the error."""
         dynamic = np.where(n < 64, self.dynamic[np.minimum(n, 63)], 1j * self.dynamic[63].imag * 127 / (2 * n + 1))
-        return SimpleNamespace(value=self.static + dynamic, error=self.noise / (2 * n + 1))
+        return np.multiply.outer(self.static + dynamic + np.outer([0, self.noise], 1 / (2 * n + 1)), np.eye(2))
 
     def self_energy_moments(self):
         return [SimpleNamespace(value=x * np.eye(2), error=np.zeros((2, 2))) for x in (self.static, self.first)]

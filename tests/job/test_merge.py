@@ -98,3 +98,17 @@ def test_other_solvers_missing_files_and_existing_outputs_are_refused(runs, tmp_
     ]:
         assert main(["merge", str(runs[0]), str(other), "-o", str(output)]) == 2
         assert message in capsys.readouterr().err
+
+
+def test_the_bound_on_unseen_events_is_kept_apart_and_shrinks_as_in_one_long_run(tmp_path):
+    """The doubly occupied state lies too high to be met."""
+    case = write_case(tmp_path, SMALL.replace("u = 2.0", "u = 4000.0"))
+    parts = [ctqmc.run(case, tmp_path / f"{seed}.h5", steps=30_000, seed=seed) for seed in range(4)]
+    table = ctqmc.load(tmp_path / "0.h5").correlators.tables["density_density"]
+    (row,), _ = table.component_map.terms((0, 1))
+    assert np.count_nonzero(table.sums[:, row]) < len(table.sums) / 2
+    assert table.undersampling[row] > 0
+    errors = [part.double_occupancy(0).error for part in parts]
+    assert errors[0] >= table.undersampling[row]
+    merged = Result(merge(tmp_path / f"{seed}.h5" for seed in range(4)))
+    assert merged.double_occupancy(0).error == pytest.approx(max(errors) / 4, rel=0.3)

@@ -270,7 +270,27 @@ def test_an_iteration_longer_than_one_job_is_not_started_anew_by_each(tmp_path):
     measure = read_case(write_case(tmp_path)).measure
     ends = []
     for earlier in (0.0, 3600.0):
-        budget = Budget.of(None, None, 1e6 - earlier, 3600)
+        budget = Budget.of(None, None, 2e6 - earlier, 3600)
         ends.append(earlier + Schedule(budget, RunProgress(True, earlier), measure).sampling_end(1.0))
     assert ends[0] == pytest.approx(ends[1])
     assert ends[0] > 7200
+
+
+def test_a_trial_whose_tuning_was_cut_short_tunes_on_when_resumed_for_far_longer(tmp_path, monkeypatch):
+    write_case(tmp_path)
+
+    def saved():
+        return Checkpoints(tmp_path / "out.h5").read(pytest.fail)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Schedule, "tuning_end", lambda schedule, effort: 0.0)
+        assert run(tmp_path, "--steps", 20_000) == 0
+    trial = saved()
+    assert not trial.tuner.settled
+    assert run(tmp_path, "--resume", "--steps", 20_000) == 0
+    assert saved().tuner.steps == trial.tuner.steps
+    assert saved().walkers[0].steps >= 40_000
+    assert run(tmp_path, "--resume", "--steps", STEPS) == 0
+    assert saved().tuner.settled
+    assert saved().walkers[0].steps < STEPS + 20_000
+    assert_matches_hubbard(ctqmc.load(tmp_path / "out.h5"))

@@ -101,6 +101,8 @@ def test_one_particle_methods(result):
     assert_is(result.density_density(0, 1), PAIRED / 2)
     assert_is(result.double_occupancy(0), PAIRED / 2)
     assert_is(result.density_matrix(), np.diag([PAIRED, SINGLE, SINGLE, PAIRED]) / 2)
+    with pytest.raises(NotMeasuredError, match="DMFT"):
+        result.chemical_potential()
     assert_is(result.green((0, 0), n=0), G)
     assert_is(result.self_energy((1, 1), 0), U / 2 + S / (1j * NU))
     constant, first = result.self_energy_moments()
@@ -125,7 +127,7 @@ def test_the_vertex(result, saved):
         assert_is(result.vertex(UD, 0, n2=0, m=0, part=part), expected)
     assert_is(result.vertex(UD, 0, 0, 1, notation="pp"), vertex)
     assert_is(result.vertex(UD, 0, 0, 0, cutoff=0), asymptotic)
-    assert_is(ctqmc.load(saved, estimators="plain").vertex(UD, 0, 0, 0), vertex)
+    assert_is(ctqmc.load(saved, estimators="plain", loop_noise=False).vertex(UD, 0, 0, 0), vertex)
     assert_is(result.four_leg(UD, 0, 0, 0), BETA * G**2 - G**4 * vertex)
 
 

@@ -8,7 +8,7 @@ import pytest
 from support.synthetic import exact, noisy, only_q
 
 from ctqmc.postproc import Result
-from ctqmc.postproc.statistics.jackknife import combine, estimate, variance
+from ctqmc.postproc.statistics.jackknife import combine, estimate, pair_sums_of, variance
 
 UD = (0, 0, 1, 1)
 
@@ -130,3 +130,19 @@ def test_plain_data_gets_the_replacement_rule():
     )
     np.testing.assert_array_equal(default, rule)
     assert 0.2 < np.mean(abs(default - measured) < 1e-12) < 0.8
+
+
+def test_the_noise_of_a_loop_does_not_blur_the_weights():
+    """Bins of unequal length on opposite baths; the second estimator is far worse than the first."""
+    random = np.random.default_rng(0)
+    norm = random.uniform(1, 3, (32, 1))
+    baths = 100 * np.repeat(random.normal(size=(16, 500)), 2, axis=0) * np.resize([1, -1], (32, 1))
+
+    def rows(values):
+        samples = np.concatenate([[(norm * values).sum(0)], (norm * values).sum(0) - norm * values])
+        samples /= np.concatenate([[[norm.sum()]], norm.sum() - norm])
+        return np.concatenate([samples, samples[:1]])
+
+    first, second = (rows(baths + size * random.normal(size=baths.shape)) for size in (1, 30))
+    blurred, sharp = (combine(first, second, sums)[0] - rows(baths)[0] for sums in (None, pair_sums_of(norm[:, 0])))
+    assert sharp.std() < 1.2 * (first - rows(baths))[0].std() < blurred.std() / 3

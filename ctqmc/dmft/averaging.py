@@ -1,0 +1,231 @@
+"""The last part of a noisy loop: many short iterations, called sweeps, whose mean is the final bath.
+
+Their scatter is the noise of the loop, with all that a slow convergence makes of it. The measurement takes it on by
+giving each bin a bath of its own; see `postproc/data/baths.py`. Here a bath is an array [point, i, j]: Delta at the
+loop's frequencies, and last mu times the unit matrix.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+
+from ..case import Case
+from ..impurity.model import Model
+from ..impurity.model_records import model_records
+from ..postproc.base.arrays import Array, Tree
+from ..postproc.base.stored import Key, from_record, to_record
+from ..postproc.data.baths import with_baths
+from ..postproc.data.correlators import Correlators
+from ..postproc.data.records import DmftRecord
+from .loop import DmftLoop
+from .series import DIRECTIONS, as_offset, series_mean
+
+if TYPE_CHECKING:
+    from ..postproc.result import Result
+
+# The most give each batch 8 sweeps. More would be shorter, and the loop is linear only in a small noise.
+FEWEST_SWEEPS, MOST_SWEEPS = 24, 128
+USABLE_SWEEPS = 6  # if time runs out. An error from that many is uncertain by a third
+LEFT_OUT = 1 / 16  # of the sweeps, at the start
+# Of the energy scale. Sweeps with more are made longer, even if they are then fewer. Next to the Mott transition, this
+# much noise shifts the mean of 128 sweeps by about half its error.
+GROSS_NOISE = 0.03
+RUNAWAY = 5.0  # a residual of this many times its noise is no noise
+MEMORIES_NEEDED = 4  # sweeps over the memory of the loop, below which the error of their mean may be far too small
+MENDED_SHARE = 1 / 8  # of the sweeps may need a mend without a warning
+
+
+@dataclass
+class Sweeps:
+    """A round of averaging that is under way."""
+
+    baths: Annotated[Array, Key("baths")]  # [sweep, ...]: what went in, and last what is being solved
+    sigma_sum: Annotated[Array, Key("sigma_sum")]
+    residual: Annotated[Array, Key("residual")]  # of the last sweep
+    mixing: Annotated[float, Key("mixing")]
+    variance_sum: Annotated[float, Key("variance_sum")] = 0.0
+    remarks: Annotated[str, Key("remarks")] = ""  # one a line, as often as they were made
+
+
+@dataclass
+class MeanBath:
+    """What the finished rounds have found."""
+
+    bath: Annotated[Array, Key("bath")]
+    offsets: Annotated[Array, Key("offsets")]  # [direction, ...]
+    weight: Annotated[float, Key("weight")]  # the inverse square of the noise of the mean Sigma, at fixed bath
+    sweeps: Annotated[int, Key("sweeps")]
+    memory: Annotated[float, Key("memory")]
+    # What the bins hold from before the last round: their norms, and their baths times these.
+    earlier_norm: Annotated[Array, Key("earlier_norm")] = field(default_factory=lambda: np.zeros(2 * DIRECTIONS))
+    earlier_sums: Annotated[Array, Key("earlier_sums")] = field(default_factory=lambda: np.zeros(()))
+
+
+class AveragedLoop(DmftLoop):
+    """After the iterations: `start_round`, `sweep` with the solutions of `model()`, `end_round`; then measure on
+    `bin_models()`. More rounds may follow."""
+
+    def __init__(self, case: Case, records: DmftRecord | None = None, averaging: Tree | None = None) -> None:
+        super().__init__(case, records)
+        stored = {name: part for name, part in (averaging or {}).items() if isinstance(part, dict)}
+        self._round = from_record(Sweeps, stored["round"]) if "round" in stored else None
+        self._mean = from_record(MeanBath, stored["mean"]) if "mean" in stored else None
+
+    def averaging_records(self) -> Tree:
+        return {name: to_record(part) for name, part in (("round", self._round), ("mean", self._mean)) if part}
+
+    @property
+    def sweeps(self) -> int | None:
+        """Those of the present round; None if there is none."""
+        return len(self._round.baths) - 1 if self._round else None
+
+    @property
+    def needs_more_sweeps(self) -> bool:
+        """For the tolerance."""
+        return bool(self._round and self._round.variance_sum > ((self.sweeps or 0) * self._noise_limit) ** 2)
+
+    @property
+    def has_mean(self) -> bool:
+        return self._mean is not None
+
+    @property
+    def can_average(self) -> bool:
+        """Whether the residual has reached the noise. The case's limit of iterations is not overrun to get further."""
+        if self.has_mean or self.converged:
+            return self._noisy
+        return bool(self._settled) and not self.is_at_limit and not self._unrest_of_mu
+
+    @property
+    def is_at_limit(self) -> bool:
+        return len(self.iterations) >= (self._case.dmft.iterations or np.inf)
+
+    def reopen(self) -> None:
+        """The bins are emptied too."""
+        super().reopen()
+        if mean := self._mean:
+            self._mean = MeanBath(mean.bath, mean.offsets, mean.weight, mean.sweeps, mean.memory)
+
+    def start_round(self) -> None:
+        self._go_to(self._best_sigma, self.mu)
+        self._round = self._new_round(self._case.dmft.mixing)
+
+    def _new_round(self, mixing: float) -> Sweeps:
+        nothing = np.zeros_like(self._sigma)
+        return Sweeps(self._embedding.bath(self._sigma, self._mu)[None], nothing, nothing, mixing)
+
+    def sweep(self, result: Result, *, may_refuse: bool) -> bool:
+        """Take the solution of `model()`. False if it is too noisy, and has to be sampled for longer."""
+        assert self._round is not None
+        state, latest = self._round, self._iteration(result, None)
+        # Their mean has to meet the tolerance, with some room for chance.
+        limit = min(GROSS_NOISE * self._scale, self._noise_limit * np.sqrt(MOST_SWEEPS / 2))
+        if may_refuse and state.variance_sum + latest.noise**2 > limit**2 * len(state.baths):
+            return False
+        residual, norm = latest.sigma - self._sigma, self._norm(latest)
+        # Plain steps can overshoot and grow, where Anderson's did not.
+        swings = norm.vector(residual) @ norm.vector(state.residual) < -((RUNAWAY * latest.noise) ** 2)
+        mixing = state.mixing / 2 if swings else state.mixing
+        sigma, mu, remarks = self._next_input(self._sigma + mixing * residual, latest, moves_in_gap=False)
+        self._go_to(sigma, mu)
+        if swings:
+            self._round = self._new_round(mixing)
+        else:
+            state.baths = np.concatenate([state.baths, self._embedding.bath(sigma, mu)[None]])
+            state.sigma_sum, state.residual = state.sigma_sum + sigma, residual
+            state.variance_sum += latest.noise**2
+            state.remarks += "".join(f"{remark}\n" for remark in remarks)
+        return True
+
+    def end_round(self, measured_norm: Array) -> str:
+        """`measured_norm` is that of each bin so far, all on `bin_models()`. Returns a line for the log."""
+        assert self._round is not None
+        state, self._round = self._round, None
+        if (count := len(state.baths) - 1) < USABLE_SWEEPS:
+            return "there was no time to average the DMFT loop"
+        baths, nu = state.baths[int(LEFT_OUT * count) :], self._norm(self.iterations[-1]).nu
+        low = (baths[:, : len(nu)] / nu[:, None, None]).reshape(len(baths), -1).view(float)
+        found = series_mean(baths, np.column_stack([baths[:, -1, 0, 0].real, low]))
+        mean = MeanBath(found.mean, found.offsets, count**2 / state.variance_sum, count, found.memory)
+        share = 1.0
+        if old := self._mean:
+            share = mean.weight / (mean.weight + old.weight)
+            mean = MeanBath(
+                old.bath + share * (mean.bath - old.bath),
+                old.offsets + share * (mean.offsets - old.offsets),
+                mean.weight + old.weight,
+                mean.sweeps + old.sweeps,
+                old.memory + share * (mean.memory - old.memory),
+                measured_norm,
+                self._bath_sums(measured_norm),
+            )
+        self._mean, self.mu = mean, float(mean.bath[-1, 0, 0].real)
+        self._best_sigma = self._best_sigma + share * (state.sigma_sum / count - self._best_sigma)
+        remarks = state.remarks.splitlines()
+        self._warnings = [line for line in dict.fromkeys(remarks) if remarks.count(line) > MENDED_SHARE * count]
+        self._warnings += self._doubts_in_gap(self.iterations[-1]) if self._wide_gap(self.iterations[-1]) else []
+        if self._is_too_slow:
+            self._warnings.append(
+                f"the loop remembers {mean.memory:.0f} of its {mean.sweeps} sweeps or more, so its noise may be larger "
+                "than the errors say. Resume for longer, or merge several runs"
+            )
+        line = f"DMFT averaged over {count} sweeps, with a memory of {found.memory:.1f}: mu {self.mu:.5f}"
+        return "; ".join([line, *self._warnings])
+
+    @property
+    def _is_too_slow(self) -> bool:
+        return self._mean is not None and self._mean.sweeps < MEMORIES_NEEDED * self._mean.memory
+
+    @property
+    def unmet(self) -> str:
+        """Sweeps that have forgotten their start complete what the iterations left undone."""
+        if not (unmet := super().unmet) or not self._mean:
+            return unmet
+        return "the sweeps still drift" if self._is_too_slow else self._excess_of_noise(self._mean.weight**-0.5)
+
+    def final_model(self) -> Model:
+        return self._embedding.with_bath(self._mean.bath) if self._mean else super().final_model()
+
+    def _bin_baths(self) -> Array:
+        assert self._mean is not None
+        offsets = self._mean.offsets.copy()
+        offsets[:, -1] += as_offset(self.mu_error_in_gap * np.eye(self._case.flavors))
+        return np.asarray(self._mean.bath + np.stack([offsets, -offsets], axis=1).reshape(-1, *offsets.shape[1:]))
+
+    def bin_models(self) -> list[Model]:
+        """The impurity to measure each bin on; none, if there is only `final_model()`."""
+        return [self._embedding.with_bath(bath) for bath in self._bin_baths()] if self._mean else []
+
+    def _bath_sums(self, norm: Array) -> Array:
+        assert self._mean is not None
+        added = (norm - self._mean.earlier_norm)[:, None, None, None]
+        return np.asarray(self._mean.earlier_sums + added * self._bin_baths())
+
+    def on_its_baths(self, measured: Correlators, norm: Array, kept: Array) -> Correlators:
+        """Tell correlators the baths that they were measured on. `norm` is of all bins, and they hold those `kept`."""
+        sums, norm = self._bath_sums(norm)[kept], norm[kept]
+        mean, baths = sums.sum(axis=0) / norm.sum(), sums / np.where(norm, norm, 1)[:, None, None, None]
+        if not self._bin_baths()[:, -1].std(axis=0).round(12).any():
+            mean[-1] = self._bin_baths()[0, -1]  # a mu that is fixed keeps its last digit
+        model = self._embedding.with_bath(mean)
+        measured = with_baths(on_model(measured, model), model.levels - (baths - mean)[:, -1], baths)
+        dmft: DmftRecord = {**self.records(), "mu": float(mean[-1, 0, 0].real)}
+        return replace(measured, records={**measured.records, "dmft": dmft})
+
+    def records(self) -> DmftRecord:
+        records = super().records()
+        if self._mean:
+            records |= {"sweeps": self._mean.sweeps, "memory": self._mean.memory, "noise": self._mean.weight**-0.5}
+        return records
+
+
+def on_model(correlators: Correlators, model: Model) -> Correlators:
+    assert correlators.hybridization is not None
+    return replace(
+        correlators,
+        levels=model.levels,
+        hybridization=model.bath.delta_iw(np.arange(len(correlators.hybridization))),
+        records={**correlators.records, "model": model_records(model)},
+    )
