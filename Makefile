@@ -12,7 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 comma := ,
 WITH_DEV := OMP_NUM_THREADS=1 PATH="$(DEV)/bin:$$PATH"
 
-.PHONY: demo test test-long lint bench figures clean
+.PHONY: demo test test-long test-sanitized validate lint bench figures clean
 
 demo: .venv-demo/installed
 	mkdir -p demo
@@ -24,6 +24,13 @@ test: .venv-test/installed test-mpi
 
 test-long: .venv-test/installed
 	$(WITH_DEV) pytest -n 2 --dist worksteal -m long
+
+test-sanitized: .venv-test/installed
+	$(WITH_DEV) .ci/sanitized pytest -q -s -n 2 tests/kernels tests/qmc/test_line_removal.py \
+		tests/qmc/test_sectors.py -k "kernels or one_measurement or large_blocks or survey"
+
+validate: .venv-test/installed
+	$(WITH_DEV) python -m validation $(OPTIONS)
 
 lint: .venv-test/installed
 	$(WITH_DEV) ruff check .

@@ -25,6 +25,7 @@ TOTALS = ("count", "sign", "signed_order", "order", "order_squared")
 
 MOVE_TABLE_LENGTH = 4096  # a power of two: fine enough for the rarest move, and small enough for the first cache
 MAX_SLOTS = 4  # the operators of the largest worm
+BATCH = 32  # measurements that are added by one matrix product: enough for BLAS to reach its speed
 TAYLOR_TERMS = 4  # moments in each bin of a histogram
 STATE_HEADER = 6  # see `Walker.state`
 

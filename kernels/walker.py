@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .limits import check_counts
 from .problem import Array, Problem, Rung
 
 
@@ -93,6 +94,7 @@ class Walker(Protocol):
 
 
 def make_walker(problem: Problem, generator: np.random.BitGenerator) -> Walker:
+    check_counts(problem)
     if np.iscomplexobj(problem.local.elements) or np.iscomplexobj(problem.hybridization.tables):
         from . import chain_complex
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
+from ..kernels.limits import check_counts
 from ..postproc.base.errors import InputError
 from ..system.memory import available_memory
 from .plan import Plan
@@ -81,6 +82,10 @@ def check_fit(plan: Plan, ranks: int, ranks_on_node: int, output: Path | None) -
                 f"this run needs {'at least' if at_least else 'about'} {readable_size(total)} of memory on the first "
                 f"node, which has {readable_size(available)} for it. {_SMALLER}"
             )
+    try:
+        check_counts(plan.problem)
+    except OverflowError as error:
+        raise InputError(f"{error}. {_SMALLER}") from None
     # The new checkpoint is written while the last two are still there.
     if output and not output.with_name(output.name + ".checkpoint").exists():
         disk, free = sizes.result + 2 * sizes.checkpoint, psutil.disk_usage(str(output.parent)).free

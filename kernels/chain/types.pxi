@@ -23,7 +23,6 @@ cdef extern from *:
 
 cdef enum:
     WORM = -1  # the determinant of an operator that has none
-    BATCH = 32  # measurements that are added by one matrix product: enough for BLAS to reach its speed
 
 # mantissa * 2^exponent, so that long products stay finite at low temperature.
 ctypedef struct Scaled:

@@ -9,6 +9,7 @@ from support.raw_tables import case, hubbard, kanamori, mixing
 
 from ctqmc.case import read_case
 from ctqmc.kernels.constants import MOVES, STATE_HEADER
+from ctqmc.kernels.problem import Rung
 from ctqmc.kernels.walker import make_walker
 from ctqmc.qmc import plan as planning
 from ctqmc.qmc.local_space import Eigenbasis, FockSpace
@@ -242,6 +243,31 @@ def test_library_routines_and_moves_without_inversion_keep_the_weight_at_high_or
         assert np.exp(logarithm) * phase == pytest.approx(dense_weight(plan, walker.state()), rel=1e-3, abs=0)
         assert walker.inverse_residual() < 1e-7
     assert walker.tries[0, [MOVES.index("rotate"), MOVES.index("swap")], 1].min() > 100
+
+
+@pytest.mark.parametrize("model", [kanamori, mixing])
+def test_a_hotter_rung_gives_the_weight_of_the_hotter_model(model):
+    def plan_at(beta):
+        return Plan(Setting(read_case(model() | {"beta": beta}).model(), None))
+
+    cold, hot = plan_at(3.0), plan_at(2.0)
+    walker, moves = make_walker(cold.problem, np.random.SFC64(3)), move_table(cold, {})
+    shifts = np.linspace(0, 1, len(cold.problem.local.dimensions))
+    walker.set_move_table(moves)
+    walker.set_rungs([Rung(2.0, hot.problem.hybridization.tables, shifts, moves[0])])
+    walker.set_rung_weights(np.zeros(2), np.full(2, 0.1))
+    rungs = set()
+    for _ in range(40):
+        walker.explore(50)
+        rungs.add(rung := int(-walker.state()[0] // 2))
+        state = np.append(0, walker.state()[1:])
+        operators = (len(state) - STATE_HEADER) // 3
+        logarithms = np.log(np.abs([dense_weight(cold, state), dense_weight(hot, state)]))
+        logarithms[1] -= 2.0 * walker.block_times() @ shifts
+        assert walker.cached_weight()[0] == pytest.approx(logarithms[rung], abs=1e-4)
+        logarithms += operators * np.log([3.0, 2.0])
+        assert walker.log_ratio_on_rung(1 - rung) == pytest.approx(logarithms[1 - rung] - logarithms[rung], abs=1e-4)
+    assert rungs == {0, 1}
 
 
 def test_a_choice_among_more_than_65536_things_reaches_the_last():
