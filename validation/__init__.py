@@ -1,0 +1,1 @@
+"""Monte Carlo against exact diagonalization on random models. docs/validation.md has the method."""
