@@ -71,11 +71,14 @@ class Handover:
         change = distance(self.plan.setting.model, plan.setting.model)
         kept = max(0.0, 1 - change / _WHOLE_WARMUP_DISTANCE)
         only_follows = change < _RETUNING_DISTANCE
+        # The weights of sectors are exponential in the change, so they are surveyed again.
+        found = self.tuner.tempering
         return replace(
             copy.deepcopy(self.tuner.state),
             steps=int(kept * min(self.tuner.state.steps, self.tuner.warmup_steps)),
             round_steps=TunerState.start(plan).round_steps // (2 if only_follows else 1),
             refining_rounds=_ROUNDS_ENOUGH if only_follows else 0,
+            tempering=None if found.has_gap or found.sectors > 1 else found,
             settled=False,
             frozen=False,
         )

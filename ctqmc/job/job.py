@@ -111,11 +111,7 @@ class Job:
         sampler, schedule = self._state.sampler, self._schedule
         tuner, verdict = sampler.tuner, self._agree()
         while not tuner.state.frozen and not tuner.is_ready:
-            if (
-                verdict.elapsed > schedule.tuning_end(self._state.effort)
-                and not tuner.state.searching
-                and tuner.state.steps
-            ):
+            if verdict.elapsed > schedule.tuning_end(self._state.effort) and tuner.can_stop_early:
                 break
             if self._must_stop(verdict, out_of_time=verdict.elapsed > schedule.last_moment):
                 return False

@@ -257,6 +257,8 @@ def _merged_record(runs: list[RunRecord]) -> RunRecord:
         "autocorrelation_steps": mean([run["autocorrelation_steps"] for run in runs]),
         "bin_correlation": mean([run["bin_correlation"] for run in runs]),
         "rank_disagreement": max(_disagreement(orders, order_errors), *(run["rank_disagreement"] for run in runs)),
+        "sectors": max(run.get("sectors", 1) for run in runs),
+        "round_trips": sum(run.get("round_trips", 0.0) for run in runs),
         "shares": {name: mean([run["shares"].get(name, 0.0) for run in runs]) for name in spaces},
         "acceptance": {move: float(np.mean([own[move] for own in rates if move in own])) for move in moves},
         "warnings": "\n".join(dict.fromkeys(prefix + line.removeprefix(prefix) for line in warnings)),

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..impurity.symmetry import Symmetry
 from ..kernels.constants import TOTALS
@@ -16,6 +18,7 @@ from . import basis
 from .local_space import Matrix
 from .plan import Plan
 from .transforms import sections
+from .undersampling import Undersampling
 
 _HYBRIDIZATION_FREQUENCIES = 2048  # stored with a result, at least: past them Delta follows its moments
 # The many-body rotation is dense, so it is applied only up to three orbitals.
@@ -24,10 +27,10 @@ _RARE_EVENTS = 3  # that may well have been expected where next to none were see
 
 
 class Assembly:
-    """`bins` is [bin, vector]. `undersampling` is for each class an error to add, for what it may have missed."""
+    """`bins` is [bin, vector]."""
 
-    def __init__(self, plan: Plan, weights: Array, bins: Array, undersampling: Array) -> None:
-        self._plan, self._weights, self._undersampling = plan, weights, undersampling
+    def __init__(self, plan: Plan, weights: Array, bins: Array, undersampling: Undersampling) -> None:
+        self._plan, self._weights, self.undersampling = plan, weights, undersampling
         self._parts = {name: bins[:, section] for name, section in sections(plan).items()}
         self._rotation = plan.setting.rotation
         self._norm = self._parts["totals"][:, TOTALS.index("sign")].real.copy()
@@ -70,7 +73,7 @@ class Assembly:
         # Single precision is far finer than the noise of the two functions that fill the file.
         sums = np.empty(self._parts[name].shape, dtype=np.complex64 if len(space.axes) > 1 else complex)
         np.multiply(self._parts[name], scale, out=sums, casting="same_kind")
-        undersampling = np.repeat([0.0, *self._undersampling[classes]], np.diff([0, *space.starts]))
+        undersampling = self._unseen(name)
         if self._plan.integrates(name) and self._plan.has_bath:
             undersampling += _RARE_EVENTS * np.abs(scale) * self._thinning * _mostly_empty(sums) / abs(self._norm.sum())
         norm, component_map = self._norm, space.component_map
@@ -79,7 +82,29 @@ class Assembly:
                 self._parts["removal"][:, 0].real.copy(),
                 self._plan.symmetry.with_spin_flips(component_map),
             )
+        skews = np.hypot(self.undersampling.skew[classes], self.undersampling.skew[0])
+        for skew, start, stop in zip(skews, space.starts, space.starts[1:], strict=False):
+            undersampling[start:stop] = _widened(undersampling[start:stop], skew, sums[:, start:stop], norm)
         return Table(name, space.axes, space.box, component_map, sums, norm, space.layout(), _if_any(undersampling))
+
+    def _unseen(self, name: str) -> Array:
+        """For each entry of a space, a bound on what its class has never met."""
+        plan, doubt = self._plan, self.undersampling
+        space, classes = plan.spaces[name], plan.class_ranges[name]
+        found = np.repeat([0.0, *doubt.rare[classes]], np.diff([0, *space.starts]))
+        smooth = (doubt.long_stays + doubt.sector_weight * plan.largest_volumes / (4 * plan.model.beta))[classes]
+        if smooth.any():
+            falling = _fall_off(space.space.function.frequencies(*space.box.points(space.axes)) or [0])
+            for size, orbits, start in zip(smooth, space.orbits, space.starts, strict=False):
+                found[start + (orbits.codes >> POSITION_SHIFT)] += size * falling
+        return found
+
+    def _of_partition_function(self, table: Table, rare: Array | float, spread: Array | float) -> Table:
+        """With its undersampling error. `spread` is how far an entry can differ between two sectors."""
+        bound = rare + self.undersampling.sector_weight * spread + np.zeros(table.sums.shape[1])
+        return replace(
+            table, undersampling=_if_any(_widened(bound, self.undersampling.skew[0], table.sums, table.norm))
+        )
 
     def _density_by_removal(self) -> Table | None:
         if "three_leg_ph_removal" not in self._plan.spaces:
@@ -106,7 +131,9 @@ class Assembly:
                 sums[:, row] = np.mean(
                     [self.expectation(self._plan.fock.operator(kind, (f, f))) for f in members], 0
                 ).real
-                rare[row] = 0
+                spread = abs(self._plan.fock.operator(kind, (i, i))).max()
+                bound = np.array([self.undersampling.sector_weight * spread])
+                rare[row] = _widened(bound, self.undersampling.skew[0], sums[:, row, None], self.trace)[0]
         return replace(table, sums=sums, norm=self.trace, layout=None, undersampling=_if_any(rare))
 
     def _in_users_basis(self, table: Table) -> Table:
@@ -131,9 +158,10 @@ class Assembly:
             entries = np.abs(product.data) > 1e-12
             known[i, j] = self._rho_known[product.row[entries], product.col[entries]].all()
             sums[:, rows[i, j]] += self.expectation(product.tocsr()).real / (rows == rows[i, j]).sum()
-        rare = _if_any(_RARE_EVENTS * _mostly_empty(sums) / abs(self.trace.sum()))
+        rare = _RARE_EVENTS * _mostly_empty(sums) / abs(self.trace.sum())
         component_map = ComponentMap(known, np.flatnonzero(known), rows[known], np.ones(known.sum()))
-        return Table("density_density", "", Box(), component_map, sums, self.trace, undersampling=rare)
+        table = Table("density_density", "", Box(), component_map, sums, self.trace)
+        return self._of_partition_function(table, rare, 1.0)
 
     def _density_matrix(self) -> Table | None:
         stored = zip(self._rho_rows.tolist(), self._rho_columns.tolist(), strict=True)
@@ -143,7 +171,8 @@ class Assembly:
                 return None
             overlaps, everything = basis.fock_rotation(self._plan.fock, self._rotation), np.ones_like(self._rho_known)
             component_map = basis.rotate_back(component_map, [overlaps, overlaps.conj()], everything, everything)
-        return Table("density_matrix", "", Box(), component_map, self._rho, self.trace)
+        table = Table("density_matrix", "", Box(), component_map, self._rho, self.trace)
+        return self._of_partition_function(table, 0.0, self._rho_rows == self._rho_columns)
 
     def _segments(self) -> Table | None:
         box, pairs, flavors = self._plan.segment_box, self._plan.flavor_pairs, self._plan.model.flavors
@@ -166,7 +195,9 @@ class Assembly:
         sums *= self._plan.model.beta / np.bincount(pairs.ravel())[:, None]
         sums = sums.reshape(len(sums), -1)
         rare = _RARE_EVENTS * self._plan.model.beta * self._plan.has_bath * _mostly_empty(sums) / abs(self.trace.sum())
-        return Table("two_leg_ph_segments", "m", box, component_map, sums, self.trace, undersampling=_if_any(rare))
+        spread = np.resize(self._plan.model.beta * _fall_off([2 * box.indices("m")]), sums.shape[1])
+        table = Table("two_leg_ph_segments", "m", box, component_map, sums, self.trace)
+        return self._of_partition_function(table, rare, spread)
 
 
 def _nonzero(values: Array) -> Array:
@@ -176,6 +207,19 @@ def _nonzero(values: Array) -> Array:
 def _mostly_empty(sums: Array) -> Array:
     """An integrated estimator is exactly zero in most configurations, so its bins may show no noise at all."""
     return np.asarray(2 * np.count_nonzero(sums, axis=0) < len(sums))
+
+
+def _fall_off(frequencies: Sequence[ArrayLike]) -> Array:
+    """Of the transform of a step, against its largest value. The frequencies of the slots are in units of pi / beta."""
+    return np.asarray(2 / np.maximum(np.pi * np.abs(np.array(frequencies)).max(axis=0), 2))
+
+
+def _widened(bound: Array, skew: float, sums: Array, norm: Array) -> Array:
+    """The bound, together with `skew` times the error from the bins."""
+    if not skew:
+        return bound
+    scatter = sums - np.outer(norm, sums.sum(axis=0) / norm.sum())
+    return np.asarray(np.hypot(bound, skew * np.linalg.norm(scatter, axis=0) / abs(norm.sum())))
 
 
 def _if_any(errors: Array) -> Array | None:

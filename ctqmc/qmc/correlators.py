@@ -10,9 +10,10 @@ from ..postproc.base.arrays import Array
 from ..postproc.data.correlators import Correlators
 from ..postproc.data.records import RunRecord
 from .assembly import Assembly
-from .diagnostics import MIN_BINS, diagnose, undersampling
+from .diagnostics import MIN_BINS, diagnose
 from .sampler import Sampler
 from .transforms import sections
+from .undersampling import Undersampling
 from .walker_state import WalkerState
 
 
@@ -41,7 +42,7 @@ def build_correlators(
     if plan.removal and (np.count_nonzero(removals) < MIN_BINS or not np.all(removals.sum() - np.append(removals, 0))):
         return None
     bins = sampler.bins if len(filled) == len(sampler.bins) else sampler.bins[filled]
-    assembly = Assembly(plan, tuner.weights, bins, undersampling(plan, tuner, visits))
+    assembly = Assembly(plan, tuner.weights, bins, Undersampling.of(plan, tuner, visits, filled % ranks))
     run: RunRecord = {
         "ranks": ranks,
         "steps": sum(walker_state.steps for walker_state in walker_states),

@@ -12,11 +12,10 @@ from .hybridization import HARMLESS_ERROR, table_error
 from .plan import Plan
 from .transforms import sections
 from .tuning import STARVED, Tuner
+from .undersampling import TRUSTED_STAYS, TRUSTED_TRIPS, Undersampling, round_trips, seldom_visited
 
 MIN_BINS = 8  # with fewer, an error bar is itself uncertain by more than a quarter
-_VISITS_PER_ENTRY = 30  # measurements that three unseen entries into a class would have given, at ten each
-# The lengths of the stays in a class are skewed, and it takes about this many for their mean to be Gaussian.
-_TRUSTED_STAYS = 100
+_NOTABLE_WEIGHT = 1e-3  # below it, the doubt about a sector is no larger than the noise of a short run
 
 
 def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: Array) -> RunRecord:
@@ -42,10 +41,12 @@ def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: 
         "autocorrelation_steps": 0.5 * interval * visits.sum() * error**2 / spread if spread > 0 else 0.0,
         "bin_correlation": _neighbour_correlation(slow, owners),
         "rank_disagreement": _disagreement(slow, owners),
+        "sectors": tuner.tempering.sectors,
+        "round_trips": round_trips(tuner, visits),
         "measure_interval": interval,
         "shares": {name: float(share / visits.sum()) for name, share in shares.items()},
         "acceptance": tuner.acceptance_rates(),
-        "warnings": "\n".join(_warnings(plan, tuner, visits)),
+        "warnings": "\n".join(_warnings(plan, tuner, visits, assembly.undersampling)),
     }
 
 
@@ -86,17 +87,24 @@ def _disagreement(pulls: Array, owners: Array) -> float:
     return float(abs(special.ndtri(max(chance, 1e-300) / 2)))
 
 
-def _warnings(plan: Plan, tuner: Tuner, visits: Array) -> list[str]:
+def _warnings(plan: Plan, tuner: Tuner, visits: Array, undersampling: Undersampling) -> list[str]:
     found = []
+    if tuner.tempering.minor_weight > _NOTABLE_WEIGHT and (trips := round_trips(tuner, visits)) < TRUSTED_TRIPS:
+        found.append(
+            f"{tuner.tempering.sectors} sectors of charge or spin compete, and the walkers could change sector only "
+            f"about {trips:.0f} times. Errors are widened to cover their spread: sample for longer"
+        )
     if tuner.state.steps < tuner.warmup_steps:
         found.append("the warm-up was cut short by the time limit, so the result may be biased: run afresh, for longer")
-    rare = _seldom_visited(visits)
-    scatter = visits - np.outer(visits.sum(axis=1), visits.sum(axis=0)) / visits.sum()
-    skewed = ~rare & (_TRUSTED_STAYS * (scatter**2).sum(axis=0) > visits.sum(axis=0) ** 2)
+    rare = seldom_visited(visits)
+    skewed = ~rare & ((undersampling.skew > 0) | (undersampling.long_stays > 0))
     skewed[0] = False
     for selected, problem in (
         (rare, "were visited in fewer than half of the bins. Their errors include a rough bound on what was missed"),
-        (skewed, f"had fewer than {_TRUSTED_STAYS} independent visits, so their errors may be too small"),
+        (
+            skewed,
+            f"had fewer than {TRUSTED_STAYS} independent visits, or no time for a long one. Their errors are widened",
+        ),
     ):
         if spaces := [plan.classes[index - 1][0].space.name for index in np.flatnonzero(selected)]:
             names = ", ".join(dict.fromkeys(spaces))
@@ -116,22 +124,8 @@ def _warnings(plan: Plan, tuner: Tuner, visits: Array) -> list[str]:
 
 def _weights_are_far_off(tuner: Tuner, visits: Array) -> bool:
     """Judged by where the time went. Weights bias nothing, so those that merely still scatter do no harm."""
-    judged = ~_seldom_visited(visits) & ~tuner.capped
+    judged = ~seldom_visited(visits) & ~tuner.capped
     planned, spent = tuner.state.shares[judged], visits.sum(axis=0)[judged]
     starved = spent * planned.sum() < STARVED * planned * spent.sum()
     # The partition function normalises everything.
     return bool(starved[0] or planned[starved].sum() > planned[1:].sum() / 2)
-
-
-def _seldom_visited(visits: Array) -> Array:
-    return np.append(False, (visits[:, 1:] > 0).mean(axis=0) < 0.5)
-
-
-def undersampling(plan: Plan, tuner: Tuner, visits: Array) -> Array:
-    """An error for the classes whose bins are too empty to tell it: the size of what could have gone unseen."""
-    rare = _seldom_visited(visits)
-    if not rare.any():
-        return np.zeros(len(rare))
-    count = visits[:, 0].sum()
-    volumes = tuner.hidden_volumes(count * tuner.intervals()[0]) + _VISITS_PER_ENTRY / (tuner.weights * count)
-    return np.asarray(rare * volumes / plan.model.beta)

@@ -20,6 +20,7 @@ from .moves import move_table, step_cost
 from .plan import Plan, Setting
 from .removal_plan import WORTHWHILE_LINES
 from .transforms import Transformer
+from .undersampling import Undersampling
 
 # Enough for the sign and the Hartree term to a few per cent, and short beside the start of the program.
 _MICROSECONDS, _MIN_STEPS = 30_000, 20_000
@@ -62,7 +63,7 @@ def _try_basis(model: Model, rotation: Array | None) -> Outcome:
     sign = walker.totals[TOTALS.index("sign")] / walker.totals[TOTALS.index("count")]
     coupled = max(1, np.count_nonzero(plan.problem.hybridization.determinant_of >= 0))
     lines = walker.totals[TOTALS.index("order")] / walker.totals[TOTALS.index("count")] / coupled
-    sums = Assembly(plan, walker.weights, Transformer(plan, walker).finish_block()[None], np.zeros(1))
+    sums = Assembly(plan, walker.weights, Transformer(plan, walker).finish_block()[None], Undersampling.none(plan))
     flavors = np.arange(model.flavors)
     # With a sign near zero the estimate means nothing; half filling is then as good a guess as any.
     hartree = np.array([sums.mean(plan.fock.operator("{q d+}", (f, f))).real for f in flavors.tolist()])

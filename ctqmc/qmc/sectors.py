@@ -28,7 +28,10 @@ Work: TypeAlias = Generator[float, None, T]
 NEGLIGIBLE = 16.0  # beta times the energy above the lowest sector: a weight of 1e-7
 # With no more lines than this, whatever the state, the walker often has none, and then draws its state afresh.
 _FEW_LINES = 6
-_OPEN_GAP = 10.0  # beta^2 Delta(beta/2), past which lines of any length are common
+# A bath has a gap if Delta(tau) falls below both: the first over beta^2, past which lines of any length are common, and
+# the second times its weight, which a level at 7 / beta does.
+_COMMON_LINES, _GAP_DEPTH = 10.0, 0.03
+_RARE = 3.0  # beta times the energy above the lowest sector
 _MOST_STARTS, _FEWEST_STARTS = 48, 4
 _PINNING = (1.0, 0.6, 0.3, 0.1)  # of the shift that makes a block the lowest, in turn, while its lines grow
 _PINNED_SWEEPS, _FIRST_SWEEPS, _BATCHES = 3, 24, 8
@@ -36,6 +39,7 @@ _SWEEPS_PER_LINE = 8  # of a second look, which gives beta E to about 0.6
 # For all first looks and for each second one. Past them the survey looks at less, and its errors say so.
 _FIRST_MICROSECONDS, _SECOND_MICROSECONDS = 2e6, 0.5e6
 _ALIKE = 0.15  # the largest difference of two traits in one sector
+_FROZEN = 0.1  # what the squares of the times gain from an uneven division; 0.5 for a spin that never turns
 _CHARGE_TRAIT = 0.3  # for each electron, so that half of one tells sectors apart
 _ENERGY, _CHARGE, _PINNED = 1, 2, 3  # rungs
 
@@ -63,10 +67,13 @@ class Survey:
         self._grounds = local.energies[np.cumsum(local.dimensions) - local.dimensions] - local.energies.min()
         self.kind_of = _kinds(plan, self._grounds)
         self._strengths = coupling_strengths(plan.model)
+        beta = plan.model.beta
+        delta = np.abs(np.diagonal(plan.model.bath.delta_tau(np.linspace(0, beta, 9)), axis1=1, axis2=2))
+        limits = np.minimum(_COMMON_LINES / beta**2, _GAP_DEPTH * self._strengths**2)
+        self.has_gap = bool((delta.min(axis=0) <= limits).any())  # a flavor without a bath has one too
         self.walker = make_walker(problem, np.random.SFC64(0))
-        self._moves, self._local_moves = wormless_moves(plan), wormless_moves(plan, swaps=0.0)
-        self.walker.set_move_table(np.array([self._moves] * 2))
-        self._probes = [rungs.energy_probe(problem, self._moves), rungs.charge_probe(problem, self._moves)]
+        self._local_moves = moves = wormless_moves(plan, swaps=0.0)
+        self._probes = [rungs.energy_probe(problem, moves), rungs.charge_probe(problem, moves)]
 
     @staticmethod
     def is_needed(plan: Plan) -> bool:
@@ -76,6 +83,7 @@ class Survey:
         """The lowest first. There is at least that one."""
         found: list[Sector] = []
         spent = 0.0
+        self._allow_swaps(not self.has_gap)
         for block in self._starts():
             if len(found) >= _FEWEST_STARTS and spent > _FIRST_MICROSECONDS:
                 break
@@ -86,13 +94,24 @@ class Survey:
             yield cost
         if len(found := _competing(found, np.hypot)) == 1:
             return found
-        for index, sector in enumerate(found):
+        for index, (sector, excess) in enumerate([(sector, sector.energy - found[0].energy) for sector in found]):
+            self._allow_swaps(excess < _RARE or not self.has_gap)
             wanted = min(_SWEEPS_PER_LINE * max(sector.order, 40), _SECOND_MICROSECONDS / self._sweep_cost(sector))
             sweeps = int(max(wanted, 4 * _FIRST_SWEEPS))
             self.walker.restore(sector.configuration)
             found[index] = self._look(sweeps)
             yield sweeps * self._sweep_cost(sector)
         return _competing(found, np.minimum)
+
+    def is_degenerate(self, sector: Sector) -> bool:
+        """Whether it keeps to one of several blocks that symmetry makes equal, as a frozen spin does."""
+        counts = np.bincount(self.kind_of)
+        times, squares = sector.traits[:-1].reshape(2, -1)
+        return bool((squares - times**2 / counts).sum() > _FROZEN)
+
+    def _allow_swaps(self, allowed: bool) -> None:
+        """Swaps are seldom tried: a rare sector that only they lead to would be met too seldom for an error bar."""
+        self.walker.set_move_table(np.array([wormless_moves(self._plan) if allowed else self._local_moves] * 2))
 
     def _sweep_cost(self, sector: Sector) -> float:
         return sweep(sector.order) * step_microseconds(self._plan, 2 * sector.order)
@@ -102,8 +121,7 @@ class Survey:
         model = self._plan.model
         blocks = np.unique(self.kind_of, return_index=True)[1]
         blocks = blocks[np.argsort(self._grounds[blocks], kind="stable")][:_MOST_STARTS]
-        middle = np.abs(np.diagonal(model.bath.delta_tau(np.linspace(0, model.beta, 9)), axis1=1, axis2=2)).min()
-        reach = np.inf if model.beta**2 * middle < _OPEN_GAP else self._strengths.max() + NEGLIGIBLE / model.beta
+        reach = np.inf if self.has_gap else self._strengths.max() + NEGLIGIBLE / model.beta
         return [int(block) for block in blocks if self._grounds[block] <= reach]
 
     def _grow_lines(self, block: int) -> None:

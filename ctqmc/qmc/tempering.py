@@ -42,6 +42,8 @@ class Tempering:
     start: Annotated[Array, Key("start")] = field(default_factory=_nothing)  # a configuration in the lowest sector
     sectors: Annotated[int, Key("sectors")] = 1
     minor_weight: Annotated[float, Key("minor_weight")] = 0.0  # of all sectors but the lowest, at most
+    has_gap: Annotated[bool, Key("has_gap")] = False  # the bath of any flavor
+    is_degenerate: Annotated[bool, Key("is_degenerate")] = False  # the lowest sector has equals by symmetry
     # The next three run over the rungs from 0, and are empty where one sector has all the weight.
     betas: Annotated[Array, Key("betas")] = field(default_factory=_nothing)
     orders: Annotated[Array, Key("orders")] = field(default_factory=_nothing)
@@ -63,7 +65,8 @@ class Tempering:
         return float(np.clip(0.7 + 0.15 * np.log10(self.minor_weight), 0.1, 0.5)) if len(self.betas) else 0.0
 
     def round_trips(self, steps: float) -> float:
-        return steps * self.share / self.trip_steps if len(self.betas) else 0.0
+        """That go with so many steps on rung 0."""
+        return steps * self.share / (1 - self.share) / self.trip_steps if len(self.betas) else 0.0
 
     def rungs(self, plan: Plan, problem: Problem | None = None) -> list[Rung]:
         """`problem` is that of the walker, if it has another bath than the plan."""
@@ -96,7 +99,7 @@ def find_tempering(plan: Plan) -> Work[Tempering]:
     survey = Survey(plan)
     lowest, *others = sectors = yield from survey.competing_sectors()
     if not others:
-        return Tempering(lowest.configuration)
+        return Tempering(lowest.configuration, has_gap=survey.has_gap, is_degenerate=survey.is_degenerate(lowest))
     order = max(2 * _HOTTEST_ORDER, *(sector.order for sector in sectors))
     # The logarithm of a weight has the variance 2 order (d log beta)^2, and the order follows beta.
     count = min(_MOST_RUNGS, int(np.ceil(np.sqrt(8) * (np.sqrt(order) - np.sqrt(_HOTTEST_ORDER)) / _SPACING)))
@@ -132,6 +135,7 @@ def _levelling_shifts(times: Array, sectors: list[Sector]) -> Array:
 
 def _tuned(tempering: Tempering, plan: Plan, walker: Walker) -> Work[Tempering]:
     """Two rungs are tried equally often if the chances of the ways up and down between them are equal."""
+    walker.set_move_table(np.array([wormless_moves(plan)] * 2))
     walker.set_rungs(tempering.rungs(plan))
     walker.restore(tempering.start)
     stays, step = _stays(tempering.orders), step_microseconds(plan, tempering.orders[0])

@@ -39,6 +39,7 @@ _MAX_SEARCH_ROUNDS = 12  # enough to raise a weight by e^48, so from any start t
 _MIN_REFINING_ROUNDS, _MAX_REFINING_ROUNDS = 4, 24
 _STEADY_CHANGE = 0.15  # of the log weights in one round, for nine classes in ten: near enough to the best shares
 STARVED = 0.1  # of its planned share of the time: errors are then three times as large. Tuning gets within a factor 2
+_KEEPERS = 4  # classes that may hand a stuck walker to one another
 _HITS_MEMORY, _TRIES_MEMORY = 0.8, 0.7  # kept from one round to the next, so that those of a cold walker fade out
 _WARMUP_STEPS_PER_OPERATOR = 4000  # far more than the autocorrelation that the summary reports
 _COSTLY_STEPS_PER_OPERATOR = 3  # between costly measurements, which then take about as long as the steps
@@ -154,6 +155,11 @@ class Tuner:
     @property
     def is_ready(self) -> bool:
         return bool(self.state.tempering and self.state.settled and self.state.steps >= self.warmup_steps)
+
+    @property
+    def can_stop_early(self) -> bool:
+        """Whether the sectors are known, and the weights at least roughly."""
+        return bool(self.state.tempering and self.state.steps and not self.state.searching)
 
     def intervals(self) -> tuple[int, int]:
         """Measure about as often as the worm moves, and by the costly estimators once most operators are new."""
@@ -286,10 +292,11 @@ class Tuner:
         has_long_stays = self.tempering.sectors > 1
         memory = 1.0 if has_long_stays else _HITS_MEMORY
         is_stuck = visits[0] < STARVED * self.state.shares[0] * visits.sum()
-        if is_stuck and not has_long_stays:
+        if is_stuck:
             # A class that is hard to enter has had its weight raised in vain, and now keeps the walker. The rounds
             # without an entry say nothing of its volume.
-            self.state.hits[visits.argmax()] = self.state.exposure[visits.argmax()] = 0
+            keepers = visits > visits.max() / _KEEPERS
+            self.state.hits[keepers] = self.state.exposure[keepers] = 0
         self.state.hits = memory * self.state.hits + visits
         self.state.exposure = memory * self.state.exposure + self.weights * max(visits[0], 1)
         volumes = np.maximum(self.state.hits, 1) / self.state.exposure
@@ -297,9 +304,9 @@ class Tuner:
             # One stay in a few rounds would pass for a volume that no class can have, and no second would follow.
             volumes[1:] = np.minimum(volumes, self._plan.largest_volumes / 4)[1:]
         self.state.shares = shares = time_shares(self._plan, volumes, self._options.worm_shares)
-        change = np.clip(
-            np.log(shares / shares[0] / volumes) - self.state.log_weights, -_SEARCH_GAIN, 0.5 * _SEARCH_GAIN
-        )
+        # Nor does a round with next to no tries to enter say that any class is small.
+        most = 0.0 if is_stuck else 0.5 * _SEARCH_GAIN
+        change = np.clip(np.log(shares / shares[0] / volumes) - self.state.log_weights, -_SEARCH_GAIN, most)
         change[0] = 0
         self.state.log_weights = np.minimum(self.state.log_weights + change, MAX_LOG_WEIGHT)
         self.state.refining_rounds += 1

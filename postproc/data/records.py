@@ -40,6 +40,8 @@ class RunRecord(TypedDict, total=False):
     autocorrelation_steps: float
     bin_correlation: float
     rank_disagreement: float  # in standard deviations
+    sectors: int  # that compete; see docs/sectors.md
+    round_trips: float  # of tempering, about
     measure_interval: int
     shares: dict[str, float]  # of the time, by space
     acceptance: dict[str, float]  # by move

@@ -90,6 +90,8 @@ def _sampling(result: Result, run: RunRecord) -> Iterator[str]:
         yield f"  {'expansion order':18} {_number(run['order'], run.get('order_error', 0.0))}"
     if "autocorrelation_steps" in run:
         yield f"  {'autocorrelation':18} {run['autocorrelation_steps']:.3g} steps"
+    if run.get("sectors", 1) > 1:
+        yield f"  {'competing sectors':18} {run['sectors']}, with about {run['round_trips']:.0f} round trips"
     if shares := run.get("shares"):
         ordered = sorted(shares.items(), key=lambda item: -item[1])
         yield f"  {'most time went to':18} " + ", ".join(f"{name} {share:.0%}" for name, share in ordered[:4])

@@ -1,0 +1,172 @@
+"""Baths with a gap, where local moves stay in one sector of charge or spin."""
+
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from support.raw_tables import assert_within_errors, case, hubbard, kanamori, sample_and_compare
+
+import ctqmc
+from ctqmc.case import read_case
+from ctqmc.ed import solve
+from ctqmc.ed.fock import FockSpace
+from ctqmc.kernels.walker import make_walker
+from ctqmc.qmc import tempering, tuning
+from ctqmc.qmc.moves import move_table
+from ctqmc.qmc.plan import Plan, Setting
+from ctqmc.qmc.sectors import Survey
+from ctqmc.qmc.tempering import Tempering, find_tempering
+
+
+def trap(name, **changes):
+    return tomllib.loads((Path(__file__).parent / "cases" / f"{name}_trap.toml").read_text()) | changes
+
+
+def gapped(beta, mu, u, hopping, energies=(-1.0, 1.0)):
+    bath = {"energies": list(energies), "hoppings": [[hopping]] * 2}
+    return case(beta, {"orbitals": 1, "mu": mu}, {"u": u}, bath, measure={"green": {"fermionic": 32}})
+
+
+def plan_of(source):
+    return Plan(Setting(read_case(source).model(), None))
+
+
+def finished(work):
+    try:
+        while True:
+            next(work)
+    except StopIteration as end:
+        return end.value
+
+
+def exact_result(source):
+    parsed = read_case(source)
+    return ctqmc.Result(solve(parsed.model(), parsed.measure))
+
+
+def exact_energies(source):
+    """Beta times the lowest energy for each number of electrons, counted from the atom's and the filled bath's."""
+    model = read_case(source).model()
+    fock = FockSpace(model)
+    electrons = np.bitwise_count(np.arange(fock.size)) - np.count_nonzero(model.bath.energies < 0)
+    hamiltonian, filled = fock.hamiltonian.toarray(), model.bath.energies.clip(max=0).sum()
+    atom = np.linalg.eigvalsh(plan_of(source).fock.hamiltonian.toarray())[0]
+    return {
+        count: model.beta * (np.linalg.eigvalsh(hamiltonian[np.ix_(*[electrons == count] * 2)])[0] - atom - filled)
+        for count in np.unique(electrons).tolist()
+    }
+
+
+def at_crossing(beta, u, hopping, electrons=1, **bath):
+    """With the mu at which the sector of so many electrons lies 1 / beta above that of one less."""
+
+    def excess(mu):
+        energies = exact_energies(gapped(beta, mu, u, hopping, **bath))
+        return energies[electrons] - energies[electrons - 1] - 1
+
+    return gapped(beta, round(brentq(excess, -u, 2 * u), 6), u, hopping, **bath)
+
+
+def sigmas(result, exact):
+    readers = (lambda r: r.density(0), lambda r: r.double_occupancy(0), lambda r: r.self_energy((0, 0), 0))
+    return [abs(read(result).value - read(exact).value) / read(result).error for read in readers]
+
+
+@pytest.mark.parametrize(
+    ("u", "energies", "electrons"),
+    # In the second a singlet binds an electron of the bath, though the atom's filled state lies far above the gap.
+    [(4.0, (-1.0, 1.0), 1), (6.0, (-2.0, 0.2), 2)],
+    ids=["neighbouring charges", "singlet and doublet"],
+)
+def test_the_survey_finds_the_sectors_and_their_exact_energies(u, energies, electrons):
+    source = at_crossing(60.0, u, 0.6, electrons, energies=energies)
+    exact, sectors = exact_energies(source), finished(Survey(plan_of(source)).competing_sectors())
+    found = {round(sector.traits[-1] / 0.3): sector for sector in sectors}
+    for count in (electrons - 1, electrons):
+        assert abs(found[count].energy - exact[count]) < 4 * found[count].energy_error
+        assert found[count].energy_error < 2
+
+
+def test_the_survey_starts_the_walker_in_the_lowest_sector_and_not_in_the_atoms():
+    source = trap("spin_crossover", beta=150.0)
+    source["impurity"]["levels"] = [-1.495, 1.495]
+    assert finished(find_tempering(plan_of(source))).sectors == 1
+    result = ctqmc.run(source, steps=100_000)
+    assert result.density(0).value == pytest.approx(exact_result(source).density(0).value, abs=0.01)
+
+
+@pytest.mark.parametrize("source", [hubbard(), gapped(60.0, 0.7, 2.2, 0.3, energies=(-0.6, 0.02))])
+def test_nothing_is_tempered_where_one_sector_has_all_the_weight(source):
+    assert finished(find_tempering(plan_of(source))).share == 0
+
+
+@pytest.mark.parametrize("model", [hubbard, pytest.param(kanamori, marks=pytest.mark.long)])
+def test_tempering_biases_no_table(monkeypatch, model):
+    """Forced on a model that has no need of it, with arbitrary shifts and weights."""
+
+    def forced(plan):
+        yield 0.0
+        shifts = np.random.default_rng(0).random(len(plan.problem.local.dimensions))
+        rungs = {"betas": np.array([3.0, 2.0, 1.0]), "orders": np.array([3.0, 2.0, 1.0]), "log_weights": np.arange(3.0)}
+        return Tempering(minor_weight=0.5, block_shifts=shifts, steps=100.0, **rungs)
+
+    monkeypatch.setattr(tuning, "find_tempering", forced)
+    assert_within_errors(sample_and_compare(model(), steps=3_000_000))
+
+
+def test_two_charges_get_their_weights_and_resume(tmp_path):
+    source = at_crossing(80.0, 4.0, 0.45)
+    exact, whole = exact_result(source), ctqmc.run(source, steps=1_500_000)
+    assert whole.correlators.records["run"]["round_trips"] > 100
+    assert max(sigmas(whole, exact)) < 4
+    assert whole.density(0).error < 0.02
+    path = tmp_path / "case.h5"
+    ctqmc.run(source, output=path, steps=200_000)
+    resumed = ctqmc.run(source, output=path, steps=400_000, resume=True)
+    assert resumed.correlators.records["run"]["sectors"] == 2
+    assert max(sigmas(resumed, exact)) < 4
+
+
+def test_a_walker_that_is_saved_on_any_rung_retraces_its_steps():
+    plan = plan_of(at_crossing(80.0, 4.0, 0.45))
+    found, generators, rungs = finished(find_tempering(plan)), [np.random.SFC64(1), np.random.SFC64(2)], set()
+    walkers = [make_walker(plan.problem, generator) for generator in generators]
+    for walker in walkers:
+        walker.set_move_table(move_table(plan, {}))
+        walker.set_rungs(found.rungs(plan))
+        found.weigh(walker, 1.0)
+    for _ in range(30):
+        state, generators[1].state = walkers[0].state(), generators[0].state
+        rungs.add(state[0])
+        for walker in walkers:
+            assert walker.restore(state)
+            walker.explore(700)
+        assert np.array_equal(walkers[0].state(), walkers[1].state())
+        walkers[1].explore(100)
+    assert len(rungs) > 6
+
+
+def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_sector(monkeypatch):
+    source = at_crossing(150.0, 4.0, 0.45)
+    source["run"]["moves"] = {"worm": 0.01}
+
+    def blocked(guess, *_):
+        yield 0.0
+        return replace(guess, log_weights=-1e3 * np.arange(len(guess.betas)), steps=1e9)
+
+    monkeypatch.setattr(tempering, "_tuned", blocked)
+    result, exact = ctqmc.run(source, steps=100_000), exact_result(source)
+    assert "2 sectors of charge or spin compete" in result.correlators.records["run"]["warnings"]
+    assert abs(result.density(0).value - exact.density(0).value) > 0.05, "it must have been trapped"
+    assert max(sigmas(result, exact)) < 3
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "steps"), [("spin_crossover", 10_000_000), ("charge_sector", 15_000_000)])
+def test_the_traps_are_right_within_errors(name, steps):
+    result = ctqmc.run(trap(name), steps=steps)
+    assert max(sigmas(result, exact_result(trap(name)))) < 4
+    assert result.density(0).error < 0.005
