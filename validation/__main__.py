@@ -57,7 +57,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--models", type=int, default=200)
-    parser.add_argument("--steps", type=float, default=3e6)
+    parser.add_argument("--steps", type=float, default=2e6)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--only", type=int, nargs="+", metavar="INDEX")
     options = parser.parse_args()

@@ -60,7 +60,22 @@ def test_each_kind_of_pair_gives_the_right_order_alone(only):
     "shares", [{"partition": 8.0, "four_leg_q": 4.0}, {"partition": 0.2, "green": 25.0, "two_leg_pp": 10.0}]
 )
 def test_results_do_not_depend_on_the_worm_weights(shares):
-    assert_within_errors(sample_and_compare(hubbard(worm_shares=shares), 2_000_000))
+    assert_within_errors(sample_and_compare(hubbard(worm_shares=shares), 2_000_000), noise=80)
+
+
+def test_the_comparison_fails_for_a_sampler_that_wastes_its_steps():
+    found = sample_and_compare(hubbard(measure={}, measure_interval=1000), 1_000_000)
+    with pytest.raises(AssertionError, match="far too large"):
+        assert_within_errors(found, noise=10)
+
+
+@pytest.mark.parametrize(
+    ("beta", "soft_level", "noise"), [(50, 0.02, 120), (100, 0.4, 400)], ids=["metal", "insulator"]
+)
+def test_every_table_of_a_cold_model(beta, soft_level, noise):
+    bath = {"energies": [-0.6, soft_level], "hoppings": [[0.3], [0.25]]}
+    source = case(beta, {"orbitals": 1, "mu": 0.2}, {"u": 1.5}, bath)
+    assert_within_errors(sample_and_compare(source, 3_000_000), noise)
 
 
 def test_plain_estimators_alone():

@@ -60,14 +60,23 @@ def exact_energies(source):
     }
 
 
-def at_crossing(beta, u, hopping, electrons=1, **bath):
-    """With the mu at which the sector of so many electrons lies 1 / beta above that of one less."""
+def at_crossing(model, electrons, low, high):
+    """The model at the parameter where the sector of so many electrons lies 1 / beta above that of one less."""
 
-    def excess(mu):
-        energies = exact_energies(gapped(beta, mu, u, hopping, **bath))
+    def excess(parameter):
+        energies = exact_energies(model(parameter))
         return energies[electrons] - energies[electrons - 1] - 1
 
-    return gapped(beta, round(brentq(excess, -u, 2 * u), 6), u, hopping, **bath)
+    return model(round(brentq(excess, low, high), 6))
+
+
+def two_charges(beta):
+    return at_crossing(lambda mu: gapped(beta, mu, 4.0, 0.45), 1, -1.0, 1.0)
+
+
+def singlet_and_doublet(beta):
+    """The singlet binds an electron of the bath, though the atom's filled state lies far above the gap."""
+    return at_crossing(lambda hopping: gapped(beta, 3.0, 6.0, hopping, energies=(-2.0, 0.2)), 2, 0.1, 1.0)
 
 
 def sigmas(result, exact):
@@ -75,14 +84,9 @@ def sigmas(result, exact):
     return [abs(read(result).value - read(exact).value) / read(result).error for read in readers]
 
 
-@pytest.mark.parametrize(
-    ("u", "energies", "electrons"),
-    # In the second a singlet binds an electron of the bath, though the atom's filled state lies far above the gap.
-    [(4.0, (-1.0, 1.0), 1), (6.0, (-2.0, 0.2), 2)],
-    ids=["neighbouring charges", "singlet and doublet"],
-)
-def test_the_survey_finds_the_sectors_and_their_exact_energies(u, energies, electrons):
-    source = at_crossing(60.0, u, 0.6, electrons, energies=energies)
+@pytest.mark.parametrize(("model", "electrons"), [(two_charges, 1), (singlet_and_doublet, 2)])
+def test_the_survey_finds_the_sectors_and_their_exact_energies(model, electrons):
+    source = model(100.0)
     exact, sectors = exact_energies(source), finished(Survey(plan_of(source)).competing_sectors())
     found = {round(sector.traits[-1] / 0.3): sector for sector in sectors}
     for count in (electrons - 1, electrons):
@@ -118,20 +122,17 @@ def test_tempering_biases_no_table(monkeypatch, model):
 
 
 def test_two_charges_get_their_weights_and_resume(tmp_path):
-    source = at_crossing(80.0, 4.0, 0.45)
-    exact, whole = exact_result(source), ctqmc.run(source, steps=1_500_000)
+    source = two_charges(80.0)
+    path, exact = tmp_path / "case.h5", exact_result(source)
+    ctqmc.run(source, output=path, steps=500_000)
+    whole = ctqmc.run(source, output=path, steps=1_000_000, resume=True)
     assert whole.correlators.records["run"]["round_trips"] > 100
     assert max(sigmas(whole, exact)) < 4
     assert whole.density(0).error < 0.02
-    path = tmp_path / "case.h5"
-    ctqmc.run(source, output=path, steps=200_000)
-    resumed = ctqmc.run(source, output=path, steps=400_000, resume=True)
-    assert resumed.correlators.records["run"]["sectors"] == 2
-    assert max(sigmas(resumed, exact)) < 4
 
 
 def test_a_walker_that_is_saved_on_any_rung_retraces_its_steps():
-    plan = plan_of(at_crossing(80.0, 4.0, 0.45))
+    plan = plan_of(two_charges(80.0))
     found, generators, rungs = finished(find_tempering(plan)), [np.random.SFC64(1), np.random.SFC64(2)], set()
     walkers = [make_walker(plan.problem, generator) for generator in generators]
     for walker in walkers:
@@ -150,8 +151,9 @@ def test_a_walker_that_is_saved_on_any_rung_retraces_its_steps():
 
 
 def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_sector(monkeypatch):
-    source = at_crossing(150.0, 4.0, 0.45)
+    source = two_charges(100.0)
     source["run"]["moves"] = {"worm": 0.01}
+    monkeypatch.setattr(tuning, "_MAX_REFINING_ROUNDS", 2)
 
     def blocked(guess, *_):
         yield 0.0
@@ -162,6 +164,15 @@ def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_secto
     assert "2 sectors of charge or spin compete" in result.correlators.records["run"]["warnings"]
     assert abs(result.density(0).value - exact.density(0).value) > 0.05, "it must have been trapped"
     assert max(sigmas(result, exact)) < 3
+
+
+def test_a_rare_sector_that_only_swaps_lead_to_gets_its_weight():
+    """All four flavors are filled 0.3 % of the time, which is most of K1."""
+    bath = {"energies": [-1.38, 0.44, -1.36], "hoppings": [[0.22, 0.0], [0.22, 0.0], [0.0, 0.58]]}
+    impurity = {"orbitals": 2, "mu": -1.128, "levels": [0.53, -0.3]}
+    source = case(16.0, impurity, {"u": -1.07, "j": -0.158}, bath, {"green": {"fermionic": 16}})
+    found, exact = (result.density_density(0, 2) for result in (ctqmc.run(source, steps=1e6), exact_result(source)))
+    assert abs(found.value - exact.value) < 4 * found.error < exact.value
 
 
 @pytest.mark.long

@@ -14,6 +14,8 @@ SMALL_BOXES = {
     "four_leg": {"fermionic": 1, "bosonic": 1},
 }
 _SOLVED = {}
+# Their diagonals are sums over the density matrix, so in a mean they would count its noise four times.
+_FROM_THE_DENSITY_MATRIX = ("density", "moment_qq", "density_density")
 
 
 def case(beta, impurity, interaction, bath=None, measure=SMALL_BOXES, **run):
@@ -51,21 +53,33 @@ def exact_tables(source, sampled):
     return _SOLVED[key]
 
 
+class Pulls(dict):
+    """With `noise`: the median table's error against its largest value, times the root of the number of steps."""
+
+    noise: float
+
+
 def pulls(sampled, exact, reach=2):
     """{table: |deviation| / error} at the lowest frequencies, for every component that either one holds."""
-    found = {}
+    found, relative_errors = Pulls(), []
     for name, table in sampled.tables.items():
         reference = exact[name.removesuffix("_segments").removesuffix("_removal")]
         indices = np.meshgrid(*([i for i in table.box.indices(axis) if -reach <= i < reach] for axis in table.axes))
         components = {*table.component_map.nonzero(), *reference.component_map.nonzero()}
-        values = []
+        values, errors, sizes = [], [], []
         for component in sorted(components):
             if table.component_map.known[component] and reference.component_map.known[component]:
                 samples = table.samples(component, *indices)
                 error = np.sqrt((len(samples) - 2) * samples[1:].var(axis=0))
-                deviation = np.abs(samples[0] - reference.samples(component, *indices)[0])
+                truth = reference.samples(component, *indices)[0]
+                deviation = np.abs(samples[0] - truth)
+                errors.append(np.mean(error))
+                sizes.append(np.abs(truth).max())
                 values += list(np.ravel(deviation / (error + 1e-7))[np.ravel((error > 0) | (deviation > 1e-7))])
         found[name] = np.array(values)
+        if max(sizes, default=0) > 1e-7 and max(errors) > 0:
+            relative_errors.append(np.median(errors) / max(sizes))
+    found.noise = np.median(relative_errors) * np.sqrt(sampled.records["run"]["steps"])
     return found
 
 
@@ -74,9 +88,10 @@ def sample_and_compare(source, steps, seed=1):
     return pulls(sampled, exact_tables(source, sampled))
 
 
-def assert_within_errors(found):
-    """With 32 bins, a real value is off by 5 errors once in 50,000 times."""
-    everything = np.concatenate(list(found.values()))
+def assert_within_errors(found, noise=50):
+    """With 32 bins, a real value is off by 5 errors once in 50,000 times. `noise` bounds that of `Pulls`."""
+    everything = np.concatenate([values for name, values in found.items() if name not in _FROM_THE_DENSITY_MATRIX])
     assert len(everything) > 10
+    assert found.noise < noise, "errors that are far too large agree with anything"
     assert {name: values.max() for name, values in found.items() if values.max(initial=0) > 5} == {}
     assert 0.5 < np.sqrt(np.mean(everything**2)) < 1.5
