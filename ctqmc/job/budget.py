@@ -18,8 +18,8 @@ _MIN_ITERATION_SECONDS = 0.4
 # Of the time after the iterations. Without a vertex, the noise of the loop is most of the error. With one, it is not.
 _AVERAGING_FRACTION, _AVERAGING_FRACTION_WITH_VERTEX = 0.5, 0.2
 _AVERAGING_OVERRUN = 0.2  # more, where the fewest sweeps take longer than that
-# The work between two sweeps takes about as long as this many seconds, and a few times as long as this many steps.
-_SHORT_SWEEP_SECONDS, _LEAST_SWEEP_STEPS = 0.1, 20_000
+_SHORT_SWEEP_SECONDS, _SHORT_SWEEP_STEPS = 0.1, 150_000  # the work between two sweeps takes about as long
+_LEAST_SWEEP_STEPS = 20_000  # some tens of autocorrelation times, in the benchmark cases
 _ASKING_FRACTION = 0.1  # of the time may go to asking a busy SLURM again
 # Where SLURM does not tell its limit and no length is asked for, its signal ends the run. These are common limits of
 # a long and a short queue: the first bounds the cost if there is no limit after all, the second paces DMFT.
@@ -85,6 +85,11 @@ def budget_in_job(
     return asked
 
 
+def _sweep_length(together: float, short: float) -> float:
+    """Rather than many sweeps that are `short`, take fewer: down to twice the fewest."""
+    return max(together / MOST_SWEEPS, min(short, together / (2 * FEWEST_SWEEPS)))
+
+
 class Schedule:
     """The deadlines of the phases. They agree between ranks as long as the attributes do."""
 
@@ -128,10 +133,8 @@ class Schedule:
 
     @property
     def sweep_steps(self) -> int:
-        return (
-            max(self._averaging_steps(self._progress.steps_asked) // MOST_SWEEPS, _LEAST_SWEEP_STEPS)
-            << self._progress.retries
-        )
+        length = _sweep_length(self._averaging_steps(self._progress.steps_asked), _SHORT_SWEEP_STEPS)
+        return max(int(length), _LEAST_SWEEP_STEPS) << self._progress.retries
 
     @property
     def sweep_end(self) -> float:
@@ -167,10 +170,8 @@ class Schedule:
 
     @property
     def _sweep_seconds(self) -> float:
-        whole = self._averaging_fraction * self._after_iterations
-        return max(whole / MOST_SWEEPS, min(_SHORT_SWEEP_SECONDS, whole / FEWEST_SWEEPS / 2)) * (
-            1 << self._progress.retries
-        )
+        length = _sweep_length(self._averaging_fraction * self._after_iterations, _SHORT_SWEEP_SECONDS)
+        return length * (1 << self._progress.retries)
 
     @property
     def _phase_start(self) -> float:
