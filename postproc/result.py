@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .base.arrays import Array
 from .base.errors import NotMeasuredError
 from .base.progress import progress
+from .data.baths import has_loop_noise
 from .data.correlators import Correlators
 from .statistics.jackknife import ESTIMATE, Estimate, estimate, read, variance
 from .vertex.legs import leg_indices
@@ -123,7 +124,9 @@ class Result:
         levels = np.broadcast_to(self.samples.one_particle.levels[:, 0, 0].real, self.samples.rows)
         # A mu that was given is the same in all bins but for rounding.
         offsets = np.where(np.isclose(levels, levels[0], rtol=1e-13, atol=1e-13), 0.0, levels[0] - levels)
-        return estimate(self.correlators.records["dmft"]["mu"] + offsets)
+        dmft = self.correlators.records["dmft"]
+        offsets[-1] = dmft.get("uncovered_mu_error", 0.0) * has_loop_noise(self.correlators)
+        return estimate(dmft["mu"] + offsets)
 
     def _static_table(self, name: str) -> None:
         if name not in self.samples.tables:

@@ -35,6 +35,8 @@ LEFT_OUT = 1 / 16  # of the sweeps, at the start
 GROSS_NOISE = 0.03
 RUNAWAY = 5.0  # a residual of this many times its noise is no noise
 MEMORIES_NEEDED = 4  # sweeps over the memory of the loop, below which the error of their mean may be far too small
+# Of its width: the most that mu of a bin is moved in a gap. G then changes by 6 %, and to second order by 0.4 %.
+FARTHEST_IN_GAP = 0.03
 MENDED_SHARE = 1 / 8  # of the sweeps may need a mend without a warning
 
 
@@ -166,6 +168,11 @@ class AveragedLoop(DmftLoop):
         remarks = state.remarks.splitlines()
         self._warnings = [line for line in dict.fromkeys(remarks) if remarks.count(line) > MENDED_SHARE * count]
         self._warnings += self._doubts_in_gap(self.iterations[-1]) if self._wide_gap(self.iterations[-1]) else []
+        if self.mu_error_in_gap > self._covered_in_gap:
+            self._warnings.append(
+                f"mu may be {self.mu_error_in_gap:.2g} from the middle of the gap, and other errors cover only "
+                f"{self._covered_in_gap:.2g} of that. Values hold at this mu; to compare runs, give them the same"
+            )
         if self._is_too_slow:
             self._warnings.append(
                 f"the loop remembers {mean.memory:.0f} of its {mean.sweeps} sweeps or more, so its noise may be larger "
@@ -188,10 +195,19 @@ class AveragedLoop(DmftLoop):
     def final_model(self) -> Model:
         return self._embedding.with_bath(self._mean.bath) if self._mean else super().final_model()
 
+    @property
+    def _covered_in_gap(self) -> float:
+        """The part of the error of mu that the bins carry."""
+        return (
+            min(self.mu_error_in_gap, FARTHEST_IN_GAP * self.gap.width / float(as_offset(np.ones(()))))
+            if self.gap
+            else 0.0
+        )
+
     def _bin_baths(self) -> Array:
         assert self._mean is not None
         offsets = self._mean.offsets.copy()
-        offsets[:, -1] += as_offset(self.mu_error_in_gap * np.eye(self._case.flavors))
+        offsets[:, -1] += as_offset(self._covered_in_gap * np.eye(self._case.flavors))
         return np.asarray(self._mean.bath + np.stack([offsets, -offsets], axis=1).reshape(-1, *offsets.shape[1:]))
 
     def bin_models(self) -> list[Model]:
@@ -218,6 +234,7 @@ class AveragedLoop(DmftLoop):
         records = super().records()
         if self._mean:
             records |= {"sweeps": self._mean.sweeps, "memory": self._mean.memory, "noise": self._mean.weight**-0.5}
+            records["uncovered_mu_error"] = float(np.sqrt(self.mu_error_in_gap**2 - self._covered_in_gap**2))
         return records
 
 

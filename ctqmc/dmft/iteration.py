@@ -12,6 +12,7 @@ from ..postproc.base.stored import Key
 
 # A residual holds the noise of the output and that of the input, and is itself a noisy number.
 QUIET_FACTOR = 2.5
+SYMMETRY_SIGMAS = 5.0  # root mean square over the frequencies, which chance does not reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,11 @@ class Iteration:
     def is_quiet(self) -> bool:
         """Whether the residual could be noise."""
         return bool(self.noise > 0 and self.residual <= QUIET_FACTOR * self.noise)
+
+    def is_particle_hole_symmetric(self, symmetric_mu: float) -> bool:
+        """Whether mu is the one that the symmetry would ask for, and Re Tr G vanishes within its noise."""
+        trace, error = (np.einsum("nii->n", array[:8]).real for array in (self.green, self.green_error))
+        return self.mu == symmetric_mu and bool(np.linalg.norm(trace) <= SYMMETRY_SIGMAS * np.linalg.norm(error))
 
     @property
     def density_mismatch(self) -> float:

@@ -20,7 +20,7 @@ from .embedding import Embedding
 from .gap import Gap
 from .iteration import QUIET_FACTOR, Iteration
 from .mixing import Norm, anderson_coefficients, is_causal, made_causal
-from .solution import Dyson, read_self_energy
+from .solution import DENSITY_FLOOR, Input, read_iteration
 
 if TYPE_CHECKING:
     from ..postproc.result import Result
@@ -31,10 +31,6 @@ EXACT_ITERATIONS, NOISY_ITERATIONS = 100, 30
 NOISE_LIMIT = 0.01
 DRIFT_FACTOR = 1.3  # as QUIET_FACTOR, for the mean residual of the settled iterations
 SETTLED_ITERATIONS = 4
-# Noise in the self-energy reaches the next densities through the bath only, and so with about this share.
-BATH_SHARE = 0.1
-# Densities count as equal within this, however small their error: sums over frequencies have errors of their own.
-DENSITY_FLOOR = 2e-5
 DEFAULT_EFFORT, MAX_EFFORT = 2.0, 64.0
 
 
@@ -133,10 +129,10 @@ class DmftLoop:
 
     @property
     def mu_error_in_gap(self) -> float:
-        """How far a mu that is held in a gap may be from its middle. One that symmetry suggests counts as exact."""
-        if not (gap := self.gap) or self.iterations[-1].mu == self._first_guess[1]:
+        """How far a mu that is held in a gap may be from its middle. Particle-hole symmetry makes it exact."""
+        if not (gap := self.gap) or (last := self.iterations[-1]).is_particle_hole_symmetric(self._first_guess[1]):
             return 0.0
-        return float(np.hypot(gap.error, self.iterations[-1].mu - gap.middle))
+        return float(np.hypot(gap.error, last.mu - gap.middle))
 
     @property
     def _recent_gaps(self) -> list[Gap]:
@@ -278,44 +274,8 @@ class DmftLoop:
         return sigma, mu, remarks
 
     def _iteration(self, result: Result, solved: Model | None) -> Iteration:
-        pattern, indices = self._embedding.pattern, self._frequencies.indices
-        sigma, sigma_error = read_self_energy(result, self._frequencies, pattern.entries(), self._scale)
-        green = np.zeros((self._case.measure.green.fermionic, *sigma.shape[1:]), dtype=complex)
-        green_error = np.zeros(green.shape)
-        for i, j in pattern.entries():
-            estimate = result.green((i, j), np.arange(len(green)))
-            green[:, i, j], green_error[:, i, j] = estimate.value, estimate.error
-        estimates = [result.density(flavor) for flavor in range(self._case.flavors)]
-        density, density_error = np.real([(estimate.value, estimate.error) for estimate in estimates]).T
-        if not all(np.isfinite(array).all() for array in (sigma, sigma_error, green, density, density_error)):
-            number = len(self.iterations) + 1
-            raise InputError(f"DMFT iteration {number} sampled too little for a self-energy. Give the run more time")
-
-        sigma = pattern.project(sigma)
-        density = np.diag(pattern.project_hermitian(np.diag(density))).real
-        dyson = Dyson(solved or self._model, self._frequencies)
-        through_bath = BATH_SHARE * dyson.density_noise(sigma, sigma_error)
-        sigma = pattern.project(dyson.matched(sigma, sigma_error, density, np.hypot(density_error, DENSITY_FLOOR)))
-        norm = Norm(self._frequencies.nu, green, self._scale)
-        hybridization = self._model.bath.delta_iw(indices)
-        return Iteration(
-            mu=self._mu,
-            sigma_in=self._sigma,
-            hybridization=hybridization,
-            sigma=sigma,
-            sigma_error=sigma_error,
-            green=green,
-            green_error=green_error,
-            density=density,
-            density_error=density_error,
-            residual=norm(sigma - self._sigma),
-            noise=norm(sigma_error),
-            step=0.0,
-            density_residual=density - dyson.densities(self._sigma),
-            density_noise=float(np.sqrt(np.mean(density_error**2 + through_bath**2) + DENSITY_FLOOR**2)),
-            effort=self.effort,
-            bath_misfit=float(np.abs(solved.bath.delta_iw(indices) - hybridization).max()) if solved else 0.0,
-        )
+        asked = Input(self._model, self._sigma, self._mu, self.effort)
+        return read_iteration(result, asked, solved, self._embedding, self._case.measure.green.fermionic, self._scale)
 
     def _mixed(self, norm: Norm) -> Array:
         options, latest = self._case.dmft, self.iterations[-1]

@@ -2,17 +2,78 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..impurity.model import Model
 from ..postproc.base.arrays import Array
+from ..postproc.base.errors import InputError
 from ..postproc.statistics.jackknife import estimate
+from .embedding import Embedding
 from .frequencies import Frequencies
+from .iteration import Iteration
+from .mixing import Norm
 
 if TYPE_CHECKING:
     from ..postproc.result import Result
+
+# Noise in the self-energy reaches the next densities through the bath only, and so with about this share.
+BATH_SHARE = 0.1
+# Densities count as equal within this, however small their error: sums over frequencies have errors of their own.
+DENSITY_FLOOR = 2e-5
+
+
+class Input(NamedTuple):
+    """Of one iteration."""
+
+    model: Model
+    sigma: Array
+    mu: float
+    effort: float
+
+
+def read_iteration(
+    result: Result, asked: Input, solved: Model | None, embedding: Embedding, measured: int, scale: float
+) -> Iteration:
+    """`solved` is the model that stood in for the one asked for, if any. G has `measured` frequencies n >= 0."""
+    pattern, indices = embedding.pattern, embedding.frequencies.indices
+    sigma, sigma_error = read_self_energy(result, embedding.frequencies, pattern.entries(), scale)
+    green = np.zeros((measured, *sigma.shape[1:]), dtype=complex)
+    green_error = np.zeros(green.shape)
+    for i, j in pattern.entries():
+        estimate = result.green((i, j), np.arange(len(green)))
+        green[:, i, j], green_error[:, i, j] = estimate.value, estimate.error
+    estimates = [result.density(flavor) for flavor in range(asked.model.flavors)]
+    density, density_error = np.real([(estimate.value, estimate.error) for estimate in estimates]).T
+    if not all(np.isfinite(array).all() for array in (sigma, sigma_error, green, density, density_error)):
+        raise InputError("a DMFT iteration sampled too little for a self-energy. Give the run more time")
+
+    sigma = pattern.project(sigma)
+    density = np.diag(pattern.project_hermitian(np.diag(density))).real
+    dyson = Dyson(solved or asked.model, embedding.frequencies)
+    through_bath = BATH_SHARE * dyson.density_noise(sigma, sigma_error)
+    sigma = pattern.project(dyson.matched(sigma, sigma_error, density, np.hypot(density_error, DENSITY_FLOOR)))
+    norm = Norm(embedding.frequencies.nu, green, scale)
+    hybridization = asked.model.bath.delta_iw(indices)
+    return Iteration(
+        mu=asked.mu,
+        sigma_in=asked.sigma,
+        hybridization=hybridization,
+        sigma=sigma,
+        sigma_error=sigma_error,
+        green=green,
+        green_error=green_error,
+        density=density,
+        density_error=density_error,
+        residual=norm(sigma - asked.sigma),
+        noise=norm(sigma_error),
+        step=0.0,
+        density_residual=density - dyson.densities(asked.sigma),
+        density_noise=float(np.sqrt(np.mean(density_error**2 + through_bath**2) + DENSITY_FLOOR**2)),
+        effort=asked.effort,
+        bath_misfit=float(np.abs(solved.bath.delta_iw(indices) - hybridization).max()) if solved else 0.0,
+    )
 
 
 def read_self_energy(

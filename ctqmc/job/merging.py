@@ -153,6 +153,7 @@ class _TotalOfLoops(_Total):
             "noise": float(np.linalg.norm(shares * [loop["noise"] for loop in loops])),
             "sweeps": sum(loop["sweeps"] for loop in loops),
             "memory": float(shares @ [loop["memory"] for loop in loops]),
+            "uncovered_mu_error": float(shares @ [loop.get("uncovered_mu_error", 0.0) for loop in loops]),
             "converged": min(loop["converged"] for loop in loops),
             "unmet": max(loop["unmet"] for loop in loops),
             "warnings": "\n".join(dict.fromkeys(line for loop in loops for line in loop["warnings"].splitlines())),

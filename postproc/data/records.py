@@ -90,6 +90,7 @@ class DmftRecord(TypedDict):
     reopened_at: NotRequired[int]  # the number of iterations when a resumed run last took up the loop again
     sweeps: NotRequired[int]  # the short iterations whose mean is the final bath
     memory: NotRequired[float]  # for how many of them the loop remembers its noise
+    uncovered_mu_error: NotRequired[float]  # in a gap: the part of the error of mu that the bins do not carry
 
 
 class BathFitRecord(TypedDict):

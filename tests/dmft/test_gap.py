@@ -7,7 +7,7 @@ from support.case_files import case
 import ctqmc
 from ctqmc import ed
 from ctqmc.case import read_case
-from ctqmc.dmft import DmftLoop
+from ctqmc.dmft import AveragedLoop, DmftLoop
 from ctqmc.dmft.chemical_potential import mu_in_gap
 from ctqmc.dmft.embedding import Embedding
 from ctqmc.dmft.gap import Gap
@@ -103,6 +103,18 @@ def test_a_symmetric_band_insulator_by_both_solvers():
     for result in (exact, sampled):
         assert result.correlators.records["dmft"]["mu"] == pytest.approx(2.5, abs=1e-10)
         assert "middle of the gap" in summary.describe(result)
+
+
+@pytest.mark.parametrize(("t", "is_exact"), [(0.5, True), ([0.5, 0.2], False)])
+def test_the_first_mu_counts_as_exact_only_with_the_symmetry(t, is_exact):
+    """Iterations at the first mu, as a Monte Carlo run has them if its noise hides where the middle is."""
+    keys = band_insulator(t, bath_levels=1, iterations=1)
+    records = ed.run(keys).correlators.records["dmft"]
+    records["iterations"]["green_error"] += 1e-4
+    records["gaps"][:] = 1.0, 4.6, 0.4
+    distance = records["iterations"]["mu"][0] - 2.8
+    error = AveragedLoop(read_case(keys), records).mu_error_in_gap
+    assert error == (0 if is_exact else pytest.approx(np.hypot(0.4, distance)))
 
 
 def test_a_band_insulator_without_symmetry():
