@@ -127,9 +127,9 @@ def test_an_unconverged_loop_goes_on_when_it_may(exact, tmp_path, capsys):
     again = ctqmc.run(short, tmp_path / "out.h5", steps=50_000, resume=True, verbose=True)
     assert "Raise [dmft] iterations" in capsys.readouterr().out
     assert not again.correlators.records["dmft"]["converged"]
-    result = ctqmc.run(CASE, tmp_path / "out.h5", steps=200_000, resume=True)
+    result = ctqmc.run(CASE, tmp_path / "out.h5", steps=STEPS, resume=True)
     assert_right(result, exact)
-    assert result.correlators.records["run"]["steps"] < 250_000, "samples on the wrong bath are dropped"
+    assert result.correlators.records["run"]["steps"] < STEPS + 50_000, "samples on the wrong bath are dropped"
 
 
 @pytest.mark.long
