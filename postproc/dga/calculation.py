@@ -35,9 +35,8 @@ class Calculation:
     def __init__(self, problem: Problem, correction: str, ranks: Ranks, *, pairing: bool) -> None:
         self.problem, self.ranks = problem, ranks
         rows, stars, last = len(problem.rows), len(problem.zone.momenta), problem.half_width
-        # chi of DMFT as [row, q, m], the impurity's as [row, m], and 1 where the static ladder is past a pole.
+        # chi of DMFT as [row, q, m], and 1 where the static ladder is past a pole.
         self.chi = {spin: np.zeros((rows, stars, last + 1)) for spin in SPINS}
-        self.local_chi = {spin: np.zeros((rows, last + 1)) for spin in SPINS}
         self.past_pole = {spin: np.zeros(stars) for spin in SPINS}
         # Sigma less that of DMFT as [row, R, n, a, b], and the coefficient of 1 / (i nu) in it as [row, a, b].
         self.sigma = np.zeros((rows, len(problem.zone.vectors), last, *[problem.orbitals] * 2), dtype=complex)
@@ -47,19 +46,12 @@ class Calculation:
 
         # Lambda needs every frequency. The ladders are solved twice, so that none of them has to be kept.
         if correction != "none":
-            for transfer in self._own_transfers("frequencies of chi"):
-                for spin in SPINS:
-                    for solved in transfer.solved(spin):
-                        self._note_chi(transfer.m, spin, solved)
-            self._gather(*self.chi.values(), *self.local_chi.values(), *self.past_pole.values())
-            self.lambdas = lambdas(correction, self.chi, self.local_chi, self._sum_weights(), problem.zone)
+            self.lambdas = self._find_lambdas(correction)
         for transfer in self._own_transfers("frequencies of Sigma"):
-            self._add_to_sigma(transfer.m, self._kernel(transfer, notes_chi=correction == "none"))
-        self._gather(
-            self.sigma, self.first_moment, *(self.pairing_ladders.values.values() if self.pairing_ladders else ())
-        )
-        if correction == "none":
-            self._gather(*self.chi.values(), *self.past_pole.values())
+            self._add_to_sigma(transfer.m, self._kernel(transfer))
+        self._gather(self.sigma, self.first_moment, *self.chi.values(), *self.past_pole.values())
+        if self.pairing_ladders:
+            self._gather(*self.pairing_ladders.values.values())
 
     def _own_transfers(self, label: str) -> Iterator[Transfer]:
         own = range(self.problem.half_width - self.ranks.rank, -1, -self.ranks.size)
@@ -69,9 +61,17 @@ class Calculation:
         for array in arrays:
             self.ranks.sum(array, everywhere=True)
 
+    def _find_lambdas(self, correction: str) -> dict[str, Array]:
+        chi = {spin: np.zeros_like(self.chi[spin]) for spin in SPINS}
+        local = {spin: np.zeros_like(self.chi[spin][:, 0]) for spin in SPINS}
+        for transfer in self._own_transfers("frequencies of chi"):
+            for spin in SPINS:
+                chi[spin][..., transfer.m], local[spin][:, transfer.m] = transfer.susceptibilities(spin)
+        self._gather(*chi.values(), *local.values())
+        return lambdas(correction, chi, local, self._sum_weights(), self.problem.zone)
+
     def _note_chi(self, m: int, spin: str, solved: Solved) -> None:
         self.chi[spin][:, solved.stars, m] = self.problem.susceptibility(spin, solved.legs[:, :, -1])
-        self.local_chi[spin][:, m] = self.problem.susceptibility(spin, solved.local_legs[:, 0, -1])
         if m == 0:
             # The determinant is 1 without hopping, and changes its sign at each pole.
             self.past_pole[spin][solved.stars] = np.linalg.slogdet(solved.inverse).sign.real < 0
@@ -81,7 +81,7 @@ class Calculation:
         u, chi = self.problem.bare[spin].item(), self.chi[spin][:, stars, m]
         return 1 - u * chi, 1 - u * corrected(chi, self.lambdas[spin])
 
-    def _kernel(self, transfer: Transfer, *, notes_chi: bool) -> Array:
+    def _kernel(self, transfer: Transfer) -> Array:
         """B as [row, q, frequency, pair, pair], for the frequencies of Sigma with either sign, and then the limit."""
         problem, pairs = self.problem, len(self.problem.pairs)
         wanted = np.r_[: 2 * problem.half_width, -1]
@@ -89,8 +89,7 @@ class Calculation:
         for spin, share in SHARES.items():
             for solved in transfer.solved(spin):
                 legs = solved.legs
-                if notes_chi:
-                    self._note_chi(transfer.m, spin, solved)
+                self._note_chi(transfer.m, spin, solved)
                 if pairs == 1:
                     before, after = self._screening(transfer.m, spin, solved.stars)
                     legs = legs * (after / before)[..., None, None, None]

@@ -80,7 +80,7 @@ def _along_the_path(axes: Axes, dga: LadderDGA, spin: str) -> None:
         axes.errorbar(range(len(q)), chi.value, chi.error, fmt="o-", ms=2.5, lw=1, label=label)
     # Next to a pole of DMFT the corrected curve, which comes last, would be lost.
     low, high = axes.get_ylim()
-    axes.set_ylim(max(low, -3 * abs(chi.value).max()), min(high, 3 * abs(chi.value).max()))
+    axes.set_ylim(max(low, min(0.0, chi.value.min()) - abs(chi.value).max()), min(high, 3 * abs(chi.value).max()))
     names = ["Γ" if not corner.any() else "XMR"[np.count_nonzero(corner) - 1] for corner in corners]
     axes.set_xticks(steps * np.arange(len(corners)), names)
     axes.set(title=rf"{spin} $\chi(q, \omega = 0)$", xlim=(0, len(q) - 1))

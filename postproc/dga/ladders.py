@@ -20,6 +20,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.progress import progress
+from ..data.baths import has_loop_noise
 from ..ladder.lattice_susceptibility import local_inverse
 from ..ladder.matrices import EXPLICIT_TAIL, Ladder
 from ..vertex.samples import SPINS, Samples
@@ -63,6 +64,7 @@ class Problem:
         if len(found := self._vertices.get((m, spin), np.empty(0))) < len(self.rows):
             ladder = Ladder(self.samples, "ph", self.pairs, m, self.half_width, spin)
             found = vertex_rows(ladder, self.rows).reshape(-1, ladder.size, ladder.size)
+            found = (found + found.swapaxes(1, 2)) / 2  # as time reversal says, and noise does not
             if found.nbytes + sum(one.nbytes for one in self._vertices.values()) <= KEPT_BYTES:
                 self._vertices[m, spin] = found
         return found[: len(self.rows)]
@@ -141,9 +143,11 @@ class Transfer:
         decay = (further * (further - m)) ** -2
         outside = decay[1:].sum() / decay[0] * (1 + TAIL_ERROR * rows.amounts("fermionic box"))
         found = np.empty((len(rows), len(zone.momenta), size + 1, *[problem.orbitals] * 4), dtype=complex)
-        for row, mismatch in enumerate(progress(rows.amounts("self-consistency"), "bubbles")):
+        # The local part that is taken out may be the lattice's or the impurity's. Where the two differ by the noise
+        # of the DMFT loop, the samples have that already.
+        mismatches = rows.amounts("self-consistency") * (not has_loop_noise(problem.samples.correlators))
+        for row, mismatch in enumerate(progress(mismatches, "bubbles")):
             bubble = _pair_of(problem.green(row, n), problem.green(row, n - m))
-            # The local part that is taken out may be the lattice's or the impurity's.
             bubble[0] = mismatch * (bubble[0] - impurity)
             upper = zone.fourier(zone.vectors.unfolded(bubble / -problem.beta, 4), to_momenta=True)
             lower = zone.momenta.folded(upper, 4, opposite=True)
@@ -152,22 +156,40 @@ class Transfer:
             found[row, :, -1] = outside[row] * (found[row, :, 0] + found[row, :, -2])
         return found.reshape(*found.shape[:3], pairs, pairs)
 
-    def solved(self, spin: str) -> Iterator[Solved]:
-        problem, pairs = self._problem, len(self._problem.pairs)
-        vertex = problem.vertex(self.m, spin)
-        size = vertex.shape[-1]
-        local = vertex[:, :, -pairs:].reshape(len(vertex), 1, -1, pairs, pairs)
+    def _groups(self, vertex: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Some momenta, their Y, and 1 + F Y of the estimate."""
+        size, pairs = vertex.shape[-1], len(self._problem.pairs)
         step = max(FEWEST_MOMENTA, GROUP_ENTRIES // (size * max(size, len(vertex) * pairs)))
-        for start in progress(range(0, len(problem.zone.momenta), step), "groups of momenta"):
-            stars = slice(start, start + step)
-            bubble = self._bubble[:, stars]
-            scattered = blockwise(vertex[0].reshape(size, -1, pairs).swapaxes(0, 1), bubble[0])
-            inverse = np.linalg.inv(np.eye(size) + scattered.swapaxes(1, 2).reshape(-1, size, size))
+        for start in progress(range(0, len(self._problem.zone.momenta), step), "groups of momenta"):
+            bubble = self._bubble[:, start : start + step]
+            matrix = blockwise(vertex[0].reshape(size, -1, pairs).swapaxes(0, 1), bubble[0])
+            yield slice(start, start + step), bubble, np.eye(size) + matrix.swapaxes(1, 2).reshape(-1, size, size)
+
+    def solved(self, spin: str) -> Iterator[Solved]:
+        vertex, pairs = self._problem.vertex(self.m, spin), len(self._problem.pairs)
+        local = vertex[:, :, -pairs:].reshape(len(vertex), 1, -1, pairs, pairs)
+        for stars, bubble, matrix in self._groups(vertex):
+            inverse = np.linalg.inv(matrix)
             first = (inverse @ local[0].reshape(-1, pairs)).reshape(bubble.shape[1:])
             # One Newton step from the estimate, for all rows at once.
             residual = np.moveaxis(local - first - vertex_times(vertex, blockwise(bubble, first)), 0, -2)
-            change = (inverse @ residual.reshape(len(inverse), size, -1)).reshape(residual.shape)
+            change = (inverse @ residual.reshape(*inverse.shape[:2], -1)).reshape(residual.shape)
             yield Solved(stars, vertex, bubble, inverse, local, first + np.moveaxis(change, -2, 0))
+
+    def susceptibilities(self, spin: str) -> tuple[Array, Array]:
+        """Of one band: chi(q) as [row, q], and the impurity's as [row]. It takes a third of the time of `solved`.
+
+        With the last column V of F, the last entry of F(q) is V_last - 2 V Y x + x Y (1 + F Y) x at x = Lambda U. That
+        is stationary in x, so the x of the estimate serves all rows.
+        """
+        vertex, parts = self._problem.vertex(self.m, spin), []
+        local = vertex[:, None, :, -1]
+        for _, bubble, matrix in self._groups(vertex):
+            x = np.linalg.solve(matrix, local[0, 0])
+            moved = bubble[..., 0, 0] * x
+            parts.append(local[..., -1] + np.einsum("rqn,rqn->rq", moved, x - 2 * local + moved @ vertex))
+        chi = self._problem.susceptibility
+        return chi(spin, np.hstack(parts)[..., None, None]), chi(spin, vertex[:, -1:, -1:])
 
 
 def _pair_of(first: Array, second: Array) -> Array:

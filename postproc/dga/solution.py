@@ -65,14 +65,19 @@ class LadderDGA:
     def _number(self, rows: Callable[[Calculation], Array]) -> ItemisedEstimate:
         return estimate_of(with_grid_row(rows(self._fine), rows(self._coarse)))
 
-    def _function(self, on_vectors: Callable[[Calculation, int], Array], k: ArrayLike, n: Array) -> ItemisedEstimate:
-        """As [*n, *k], from a function that gives [R, row] on the whole grid for one Matsubara index."""
+    def _function(
+        self, on_vectors: Callable[[Calculation, int], Array], k: ArrayLike, n: Array, inverted: int | None = None
+    ) -> ItemisedEstimate:
+        """As [*n, *k], from a function that gives [R, row] on the whole grid for one Matsubara index. At the index
+        `inverted`, it gives the transform of the reciprocal.
+        """
         momenta = as_momenta(k)
         values, parts = [], []
         for index in progress(n.ravel().tolist(), "frequencies"):
             coarse = self._zone.from_coarser(self._coarse.problem.zone, on_vectors(self._coarse, index))
             rows = with_grid_row(on_vectors(self._fine, index).T, coarse.T)
             rows = self._zone.interpolated(rows.T, momenta.reshape(-1, 3)).T
+            rows = 1 / rows if index == inverted else rows
             values.append(rows[0].copy())
             parts.append(error_parts(rows))
         shape = (*n.shape, *momenta.shape[:-1])
@@ -117,10 +122,11 @@ class LadderDGA:
             raise InputError(f"chi is known up to m = {self.box // 2}, which is half of the box. Ask for a larger box")
 
         def on_vectors(calculation: Calculation, index: int) -> Array:
-            zone = calculation.problem.zone
-            return zone.vectors.unfolded(zone.to_vectors(self._chi(calculation, spin, index, corrected).T))
+            zone, chi = calculation.problem.zone, self._chi(calculation, spin, index, corrected).T
+            return zone.vectors.unfolded(zone.to_vectors(chi if index else 1 / chi))
 
-        found = self._function(on_vectors, q, transfers)
+        # The static chi has a sharp peak, or a pole, where its reciprocal is smooth. The others vanish at q = 0.
+        found = self._function(on_vectors, q, transfers, inverted=0)
         return ItemisedEstimate(np.array(found.value.real), found.parts)
 
     def lambda_(self, spin: str = "magnetic") -> ItemisedEstimate:

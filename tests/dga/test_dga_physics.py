@@ -171,13 +171,16 @@ def test_the_errors_cover_a_larger_box():
         assert error / 30 < abs(small.value - large.value) < 2 * error
 
 
+@pytest.mark.long
 def test_the_error_from_the_grid_is_the_difference_from_a_coarser_one():
     coarse = doped()
     fine = ctqmc.ladder_dga(coarse.result, grid=8, box=BOX)
     for one, other in zip(numbers(fine), numbers(coarse), strict=True):
-        assert one.parts["grid"] == pytest.approx(abs(one.value - other.value), rel=1e-4)
+        # That of chi is the change of 1 / chi, taken to first order.
+        assert one.parts["grid"] == pytest.approx(abs(one.value - other.value), rel=0.01)
 
 
+@pytest.mark.long
 def test_the_noise_is_that_of_a_jackknife_of_whole_solutions():
     exact, rng, bins = doped().result.correlators, np.random.default_rng(5), 3
 
@@ -223,3 +226,11 @@ def test_the_half_filled_square_lattice():
     )
     assert dga.lambda_().value == pytest.approx(0.1212, abs=3e-4)
     assert dga.susceptibility((0.5, 0.5)).value == pytest.approx(4.50, abs=0.01)
+
+
+@pytest.mark.long
+def test_divergences_of_the_local_gamma_are_not_taken_for_pairing():
+    singlet = ctqmc.ladder_dga(solved("square", 8.0, beta=1.0, mu=4.0, levels=1), box=8).pairing("singlet")
+    assert singlet.skipped > 0
+    assert singlet.symmetry == "d (x^2 - y^2)"
+    assert singlet.eigenvalue.value < 1
