@@ -17,6 +17,7 @@ MODELS = {
     "a crossing": (1, 18),
     "complex and attractive": (1, 46),
     "a frozen moment in a metal, whose spin flips need long visits": (1, 4),
+    "a brief state of a block with several, which uniform times miss": (1, 54),
 }
 
 

@@ -6,7 +6,7 @@
 # with the later time first; the transform adds its mirror image.
 
 cdef enum:
-    TIME_PAIRS = 3  # in one measurement. Only the noise of the small remainder depends on it
+    TIME_PAIRS = 4  # in one measurement. Only the noise of the small remainder depends on it
 
 
 cdef inline int pair_row(Chain* chain, int one, int other) noexcept nogil:
@@ -83,9 +83,25 @@ cdef void measure_remainder(Chain* chain, int64_t early, int64_t late, scalar we
                 )
 
 
+cdef double density_of_close_pair(Chain* chain, int64_t first, int64_t second) noexcept nogil:
+    """Of `worm_start` and a `random_distance` from there, relative to two uniform times."""
+    cdef Trace* trace = &chain.trace
+    cdef double density = chain.beta / distance_measure(chain, (second - first) & TIME_MASK, chain.full_range)
+    if trace.size == 0:
+        return density
+    cdef int after = position_of(trace, first)
+    cdef int64_t length = trace.events[after % trace.size].time - trace.events[(after or trace.size) - 1].time
+    return density * (0.5 + 0.5 * PERIOD / (<double>trace.size * (length & TIME_MASK)))
+
+
 cdef void measure_occupations(Chain* chain, scalar phase) noexcept nogil:
+    """Every other pair is close together. When it is cold, uniform times would never both fall in one brief state."""
     cdef int64_t one, other
+    cdef double density
+    cdef int pair
     measure_steps(chain, phase)
-    for _ in range(TIME_PAIRS if chain.trace.matrix_size > 1 else 0):
-        one, other = random_time(chain), random_time(chain)
-        measure_remainder(chain, min(one, other), max(one, other), phase * (0.5 / TIME_PAIRS))
+    for pair in range(TIME_PAIRS if chain.trace.matrix_size > 1 else 0):
+        one = worm_start(chain) if pair & 1 else random_time(chain)
+        other = (one + random_distance(chain, chain.full_range)) & TIME_MASK if pair & 1 else random_time(chain)
+        density = 0.5 + 0.25 * (density_of_close_pair(chain, one, other) + density_of_close_pair(chain, other, one))
+        measure_remainder(chain, min(one, other), max(one, other), phase * (0.5 / TIME_PAIRS / density))
