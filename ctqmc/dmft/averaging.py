@@ -37,6 +37,8 @@ RUNAWAY = 5.0  # a residual of this many times its noise is no noise
 MEMORIES_NEEDED = 4  # sweeps over the memory of the loop, below which the error of their mean may be far too small
 # Of its width: the most that mu of a bin is moved in a gap. G then changes by 6 %, and to second order by 0.4 %.
 FARTHEST_IN_GAP = 0.03
+# Of Delta(nu_0). Short runs of SrVO3 whose bins' baths lay farther out than this were off by 1 to 2 error bars.
+FAR_BATHS = 0.25
 MENDED_SHARE = 1 / 8  # of the sweeps may need a mend without a warning
 
 
@@ -173,6 +175,10 @@ class AveragedLoop(DmftLoop):
                 f"mu may be {self.mu_error_in_gap:.2g} from the middle of the gap, and other errors cover only "
                 f"{self._covered_in_gap:.2g} of that. Values hold at this mu; to compare runs, give them the same"
             )
+        if not self.gap and np.linalg.norm(mean.offsets[:, 0]) > FAR_BATHS * np.sqrt(DIRECTIONS) * np.linalg.norm(
+            mean.bath[0]
+        ):
+            self._warnings.append("the noise is so large that it may shift values by 1 or 2 error bars. Run for longer")
         if self._is_too_slow:
             self._warnings.append(
                 f"the loop remembers {mean.memory:.0f} of its {mean.sweeps} sweeps or more, so its noise may be larger "

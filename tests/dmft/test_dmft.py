@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from support.case_files import BETA, N, case, hr_text, random_hoppings
 
 from ctqmc.case import read_case
-from ctqmc.dmft import DmftLoop
+from ctqmc.dmft import AveragedLoop, DmftLoop
 from ctqmc.dmft.embedding import Embedding
 from ctqmc.dmft.mixing import anderson_coefficients
 from ctqmc.ed.driver import run as run_exactly
@@ -273,6 +273,15 @@ def test_a_search_for_mu_that_fails_is_said(monkeypatch):
     result = run_exactly(keys, log=log.append)
     assert "the search for mu failed" in log[-1]
     assert any("the search for mu failed" in warning for warning in summary.warnings(result))
+
+
+@pytest.mark.parametrize(("noise", "is_far"), [(0.005, False), (0.5, True)])
+def test_sweeps_that_put_the_baths_of_the_bins_far_out_say_so(noise, is_far):
+    loop, random = iterate(AveragedLoop(bethe()), 0.005)[0], np.random.default_rng(0)
+    loop.start_round()
+    for _ in range(12):
+        loop.sweep(Perturbative(loop.model(), noise, random), may_refuse=False)
+    assert ("shift values" in loop.end_round(np.zeros(32))) == is_far
 
 
 class SlowlyConverging(Perturbative):
