@@ -20,7 +20,7 @@ for iteration in range(8):
     z = i_nu + mu - sigma
     delta = t**2 * 2 / (z + z * np.sqrt(1 - 4 * t**2 / z**2))
 
-    result = solver.solve(case | {"bath": {"delta_iw": delta[:, None, None]}}, steps=4e5)
+    result = solver.solve(case | {"bath": {"delta_iw": delta[:, None, None]}}, steps=8e5)
 
     previous, sigma = sigma, result.self_energy((0, 0), n).value
     if MPI.COMM_WORLD.rank == 0:

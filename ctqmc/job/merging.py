@@ -18,6 +18,7 @@ from ..postproc.data.correlators import BY_REMOVAL, Correlators
 from ..postproc.data.records import DmftRecord, RunRecord
 from ..postproc.data.tables import ComponentMap, Table
 from ..postproc.io.result_file import read_correlators
+from ..qmc.undersampling import TRUSTED_TRIPS
 from .identity import differences
 
 _MODEL_NAMES = {"beta": "beta", "levels": "the levels or mu", "interaction": "the interaction", "bath": "the bath"}
@@ -72,7 +73,8 @@ class _Total:
                 mine.sums[target] += scale * table.sums[source]
                 mine.norm[target] += scale * table.norm[source]
             component_map = _union(mine.component_map, table.component_map)
-            undersampling = _common_bound(mine, table, scale * abs(table.norm.sum() / mine.norm.sum()))
+            share = scale * abs(table.norm.sum() / mine.norm.sum())
+            undersampling = _common_bound(mine, table, share, is_shared=_may_be_trapped(run))
             self._sum.tables[name] = replace(mine, component_map=component_map, undersampling=undersampling)
         self._bins_added += count
         self._runs.append(run)
@@ -192,11 +194,18 @@ def _weight(run: RunRecord) -> float:
     return run["steps"] * run["sign"]
 
 
-def _common_bound(total: Table, added: Table, share: float) -> Array | None:
-    """Each bound stands for a few unseen events. All runs together have missed only a few, so the largest holds."""
+def _may_be_trapped(run: RunRecord) -> bool:
+    return run.get("sectors", 1) > 1 and run["round_trips"] < TRUSTED_TRIPS
+
+
+def _common_bound(total: Table, added: Table, share: float, *, is_shared: bool) -> Array | None:
+    """Each bound stands for a few unseen events. All runs together have missed only a few, so the largest holds.
+
+    But runs that seldom changed sector all began in the same one. They share their mistake, and it does not shrink.
+    """
     parts = ((total.undersampling, 1 - share), (added.undersampling, share))
     bounds = [abs(weight) * bound for bound, weight in parts if bound is not None]
-    return np.max(bounds, axis=0) if bounds else None
+    return (np.sum if is_shared else np.max)(bounds, axis=0) if bounds else None
 
 
 def _emptied(table: Table, bins: int) -> Table:

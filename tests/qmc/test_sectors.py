@@ -13,6 +13,7 @@ import ctqmc
 from ctqmc.case import read_case
 from ctqmc.ed import solve
 from ctqmc.ed.fock import FockSpace
+from ctqmc.job.merging import merge
 from ctqmc.kernels.walker import make_walker
 from ctqmc.qmc import tempering, tuning
 from ctqmc.qmc.moves import move_table
@@ -150,7 +151,7 @@ def test_a_walker_that_is_saved_on_any_rung_retraces_its_steps():
     assert len(rungs) > 6
 
 
-def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_sector(monkeypatch):
+def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_sector(monkeypatch, tmp_path):
     source = two_charges(100.0)
     source["run"]["moves"] = {"worm": 0.01}
     monkeypatch.setattr(tuning, "_MAX_REFINING_ROUNDS", 2)
@@ -160,10 +161,12 @@ def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_secto
         return replace(guess, log_weights=-1e3 * np.arange(len(guess.betas)), steps=1e9)
 
     monkeypatch.setattr(tempering, "_tuned", blocked)
-    result, exact = ctqmc.run(source, steps=100_000), exact_result(source)
+    paths, exact = [tmp_path / f"{seed}.h5" for seed in range(2)], exact_result(source)
+    result, _ = (ctqmc.run(source, path, steps=100_000, seed=seed) for seed, path in enumerate(paths))
     assert "2 sectors of charge or spin compete" in result.correlators.records["run"]["warnings"]
     assert abs(result.density(0).value - exact.density(0).value) > 0.05, "it must have been trapped"
     assert max(sigmas(result, exact)) < 3
+    assert ctqmc.Result(merge(paths)).density(0).error > 0.8 * result.density(0).error
 
 
 def test_a_rare_sector_that_only_swaps_lead_to_gets_its_weight():
