@@ -190,7 +190,7 @@ def _run_warnings(result: Result, run: RunRecord) -> Iterator[tuple[_Kind, str]]
         mend = "Allow more iterations." if _is_exact(result) else "Go on with --resume."
         mend *= bool(run.get("complete", 1))
         yield _Kind.DMFT, f"The DMFT loop has not converged: this is not the lattice's solution. {mend}".rstrip()
-    elif dmft and dmft["noise"] and "sweeps" not in dmft and run.get("complete", 1):
+    elif dmft and dmft.get("noise") and "sweeps" not in dmft and run.get("complete", 1):
         mend = "Run afresh, or --resume for far longer."
         yield (
             _Kind.DMFT,

@@ -3,7 +3,6 @@
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 # Last, so that the checkout does not shadow an installed ctqmc.
@@ -26,7 +25,8 @@ def test_a_random_model_is_right_within_its_errors(name):
     seed, index = MODELS[name]
     found, _ = compare(random_model(seed, index).case, 2_000_000, seed=1000 * seed + index)
     assert [deviation.what for deviation in found if not deviation.sigmas <= LIMIT] == []
-    assert np.median([deviation.relative_error for deviation in found if deviation.is_noisy]) < 0.1
+    # Errors that are far too large would agree with anything. The other kinds can be near zero, or hardly sampled.
+    assert max(deviation.relative_error for deviation in found if deviation.kind == "density") < 0.05
 
 
 @pytest.mark.parametrize(("sigmas", "passes"), [([1.0] * 99, True), ([0.5] * 99, False), ([1.0] * 99 + [5.1], False)])

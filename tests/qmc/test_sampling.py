@@ -33,7 +33,7 @@ def test_a_dominant_move_keeps_detailed_balance(move):
         "worm_twin": 80,
     }.get(move, 12)
     steps = 1_000_000 if move in ("rotate", "swap", "worm_new_path") else 3_000_000
-    assert_within_errors(sample_and_compare(hubbard(moves={move: factor}), steps))
+    assert_within_errors(sample_and_compare(hubbard(moves={move: factor}), steps), noise=200)
 
 
 @pytest.mark.long
@@ -42,7 +42,7 @@ def test_a_dominant_move_keeps_detailed_balance_with_mixed_flavors(move):
     impurity = {"orbitals": 1, "mu": 0.7, "levels": [[0.1, "0.2+0.3j"], ["0.2-0.3j", -0.2]]}
     bath = {"energies": [0.3, -0.4, 0.1], "hoppings": [[0.6, "0.2j"], [0.3, 0.5], [0.0, 0.4]]}
     source = case(3.0, impurity, {"u": 2.0}, bath, TWO_AND_FOUR, rotate_basis=False, moves={move: 25})
-    assert_within_errors(sample_and_compare(source, 4_000_000))
+    assert_within_errors(sample_and_compare(source, 4_000_000), noise=100)
 
 
 def test_exchanges_keep_detailed_balance_between_determinants_of_several_flavors():

@@ -119,7 +119,7 @@ def test_tempering_biases_no_table(monkeypatch, model):
         return Tempering(minor_weight=0.5, block_shifts=shifts, steps=100.0, **rungs)
 
     monkeypatch.setattr(tuning, "find_tempering", forced)
-    assert_within_errors(sample_and_compare(model(), steps=3_000_000))
+    assert_within_errors(sample_and_compare(model(), steps=3_000_000), noise=120)
 
 
 def test_two_charges_get_their_weights_and_resume(tmp_path):
