@@ -99,6 +99,15 @@ class Assembly:
                 found[start + (orbits.codes >> POSITION_SHIFT)] += size * falling
         return found
 
+    def _unseen_states(self, sums: Array) -> Array:
+        """The weight of a few events, for averages over the density matrix that most bins agree on to the last digit.
+
+        An orbital without a bath, say, keeps its one electron unless a rare state is met.
+        """
+        means = (sums / _nonzero(self.trace)[:, None]).real
+        differences = np.abs(means - np.median(means, axis=0)) > 1e-12
+        return np.asarray(_RARE_EVENTS * _mostly_empty(differences) / abs(self.trace.sum()))
+
     def _of_partition_function(self, table: Table, rare: Array | float, spread: Array | float) -> Table:
         """With its undersampling error. `spread` is how far an entry can differ between two sectors."""
         bound = rare + self.undersampling.sector_weight * spread + np.zeros(table.sums.shape[1])
@@ -132,7 +141,7 @@ class Assembly:
                     [self.expectation(self._plan.fock.operator(kind, (f, f))) for f in members], 0
                 ).real
                 spread = abs(self._plan.fock.operator(kind, (i, i))).max()
-                bound = np.array([self.undersampling.sector_weight * spread])
+                bound = spread * (self.undersampling.sector_weight + self._unseen_states(sums[:, row, None]))
                 rare[row] = _widened(bound, self.undersampling.skew[0], sums[:, row, None], self.trace)[0]
         return replace(table, sums=sums, norm=self.trace, layout=None, undersampling=_if_any(rare))
 
@@ -158,7 +167,7 @@ class Assembly:
             entries = np.abs(product.data) > 1e-12
             known[i, j] = self._rho_known[product.row[entries], product.col[entries]].all()
             sums[:, rows[i, j]] += self.expectation(product.tocsr()).real / (rows == rows[i, j]).sum()
-        rare = _RARE_EVENTS * _mostly_empty(sums) / abs(self.trace.sum())
+        rare = self._unseen_states(sums)
         component_map = ComponentMap(known, np.flatnonzero(known), rows[known], np.ones(known.sum()))
         table = Table("density_density", "", Box(), component_map, sums, self.trace)
         return self._of_partition_function(table, rare, 1.0)

@@ -17,6 +17,7 @@ MODELS = {
     "complex and attractive": (1, 46),
     "a frozen moment in a metal, whose spin flips need long visits": (1, 4),
     "a brief state of a block with several, which uniform times miss": (1, 54),
+    "an orbital without a bath, whose density no bin has seen change": (1, 164),
 }
 
 
