@@ -19,6 +19,7 @@ MOVES = (
     "worm_with_pair",
     "worm_shift_two",
     "worm_twin",
+    "worm_drag",
 )
 # The columns of `Walker.totals`. Each becomes TOTAL_<NAME>.
 TOTALS = ("count", "sign", "signed_order", "order", "order_squared")

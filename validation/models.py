@@ -63,8 +63,9 @@ def random_model(seed: int, index: int) -> RandomModel:
     }
     if orbitals > 1:
         case["measure"]["components"] = components(orbitals)
-    if at_crossing := index % 3 == 0:
-        case["impurity"]["mu"] = _crossing(case) + random.uniform(-2, 2) / beta
+    crossing = _crossing(case) if index % 3 == 0 else None
+    if at_crossing := crossing is not None:
+        case["impurity"]["mu"] = crossing + random.uniform(-2, 2) / beta
     named = {"gapped": is_gapped, "attractive": is_attractive, "complex": is_complex, "at a crossing": at_crossing}
     traits = [f"{orbitals} orbital{'s' * (orbitals > 1)}", f"beta {beta:.3g}", *(k for k, v in named.items() if v)]
     return RandomModel(f"{seed}:{index}", case, traits)
@@ -86,8 +87,8 @@ def _bath(random: np.random.Generator, counts: tuple[int, ...], beta: float, *, 
     return np.array(energies), hoppings * min(1, np.sqrt(_MOST_LINES / lines))
 
 
-def _crossing(case: dict[str, Any]) -> float:
-    """The mu nearest to the case's at which the number of electrons in the ground state changes."""
+def _crossing(case: dict[str, Any]) -> float | None:
+    """The mu nearest to the case's at which the number of electrons in the ground state changes, if any is near."""
     fock = FockSpace(read_case(case).model())
     states = np.arange(fock.size)
     electrons, on_impurity = np.bitwise_count(states), np.bitwise_count(states & ((1 << fock.model.flavors) - 1))
@@ -103,9 +104,9 @@ def _crossing(case: dict[str, Any]) -> float:
         return int(min(lowest)[1])
 
     present, near = ground_electrons(0.0), 0.0
-    far = next(
-        change for step in range(1, 60) for change in (0.4 * step, -0.4 * step) if ground_electrons(change) != present
-    )
+    changes = (change for step in range(1, 60) for change in (0.4 * step, -0.4 * step))
+    if (far := next((change for change in changes if ground_electrons(change) != present), None)) is None:
+        return None
     while abs(far - near) * case["beta"] > 0.3:
         middle = (near + far) / 2
         near, far = (middle, far) if ground_electrons(middle) == present else (near, middle)

@@ -13,16 +13,14 @@ from ..kernels.constants import TOTALS
 from ..postproc.base.arrays import Array
 from ..postproc.data.correlators import Correlators
 from ..postproc.data.records import ResultRecords
+from ..postproc.data.rotation import MAX_ROTATED_FLAVORS, fock_overlaps, leg_factors, rotate_back
 from ..postproc.data.tables import CONJUGATE, NEGATE, POSITION_SHIFT, Box, ComponentMap, Table
-from . import basis
 from .local_space import Matrix
 from .plan import Plan
 from .transforms import sections
-from .undersampling import Undersampling
+from .undersampling import Undersampling, lopsided_error
 
 _HYBRIDIZATION_FREQUENCIES = 2048  # stored with a result, at least: past them Delta follows its moments
-# The many-body rotation is dense, so it is applied only up to three orbitals.
-_MAX_ROTATED_FOCK_SIZE = 64
 _RARE_EVENTS = 3  # that may well have been expected where next to none were seen
 
 
@@ -82,17 +80,29 @@ class Assembly:
                 self._parts["removal"][:, 0].real.copy(),
                 self._plan.symmetry.with_spin_flips(component_map),
             )
-        skews = np.hypot(self.undersampling.skew[classes], self.undersampling.skew[0])
-        for skew, start, stop in zip(skews, space.starts, space.starts[1:], strict=False):
-            undersampling[start:stop] = _widened(undersampling[start:stop], skew, sums[:, start:stop], norm)
+        if len(space.axes) == 1:
+            undersampling = np.hypot(undersampling, lopsided_error(_scatter(sums, norm)))
+        for index, start, stop in zip(classes, space.starts, space.starts[1:], strict=False):
+            widening = self._widening(index, sums[:, start:stop], norm)
+            undersampling[start:stop] = np.hypot(undersampling[start:stop], widening)
         return Table(name, space.axes, space.box, component_map, sums, norm, space.layout(), _if_any(undersampling))
+
+    def _widening(self, index: int, sums: Array, norm: Array) -> Array | float:
+        """The error to add to the entries of a class that has had few stays."""
+        skew, volume_skew = self.undersampling.skew, self.undersampling.volume_skew[index]
+        if not (volume_skew or skew[0]):
+            return 0.0
+        scatter, visits = _scatter(sums, norm), self._parts["visits"].real
+        volume = _scatter(visits[:, [index]], visits[:, 0])[:, 0]
+        errors, of_volume = np.linalg.norm(scatter, axis=0), np.abs(volume @ scatter) / (np.linalg.norm(volume) or 1.0)
+        return np.asarray(np.hypot(np.maximum(skew[index] * errors, volume_skew * of_volume), skew[0] * errors))
 
     def _unseen(self, name: str) -> Array:
         """For each entry of a space, a bound on what its class has never met."""
         plan, doubt = self._plan, self.undersampling
         space, classes = plan.spaces[name], plan.class_ranges[name]
         found = np.repeat([0.0, *doubt.rare[classes]], np.diff([0, *space.starts]))
-        smooth = (doubt.long_stays + doubt.sector_weight * plan.largest_volumes / (4 * plan.model.beta))[classes]
+        smooth = (doubt.smooth + doubt.sector_weight * plan.plateau_volumes / plan.model.beta)[classes]
         if smooth.any():
             falling = _fall_off(space.space.function.frequencies(*space.box.points(space.axes)) or [0])
             for size, orbits, start in zip(smooth, space.orbits, space.starts, strict=False):
@@ -108,12 +118,14 @@ class Assembly:
         differences = np.abs(means - np.median(means, axis=0)) > 1e-12
         return np.asarray(_RARE_EVENTS * _mostly_empty(differences) / abs(self.trace.sum()))
 
+    def _error_without_worm(self, sums: Array, rare: Array | float, spread: Array | float) -> Array:
+        """The undersampling error of averages over the partition function. `spread` is theirs between two sectors."""
+        doubt, scatter = self.undersampling, _scatter(sums, self.trace)
+        bound = np.hypot(rare + doubt.sector_weight * spread, lopsided_error(scatter))
+        return np.asarray(np.hypot(bound, doubt.skew[0] * np.linalg.norm(scatter, axis=0)))
+
     def _of_partition_function(self, table: Table, rare: Array | float, spread: Array | float) -> Table:
-        """With its undersampling error. `spread` is how far an entry can differ between two sectors."""
-        bound = rare + self.undersampling.sector_weight * spread + np.zeros(table.sums.shape[1])
-        return replace(
-            table, undersampling=_if_any(_widened(bound, self.undersampling.skew[0], table.sums, table.norm))
-        )
+        return replace(table, undersampling=_if_any(self._error_without_worm(table.sums, rare, spread)))
 
     def _density_by_removal(self) -> Table | None:
         if "three_leg_ph_removal" not in self._plan.spaces:
@@ -141,29 +153,34 @@ class Assembly:
                     [self.expectation(self._plan.fock.operator(kind, (f, f))) for f in members], 0
                 ).real
                 spread = abs(self._plan.fock.operator(kind, (i, i))).max()
-                bound = spread * (self.undersampling.sector_weight + self._unseen_states(sums[:, row, None]))
-                rare[row] = _widened(bound, self.undersampling.skew[0], sums[:, row, None], self.trace)[0]
+                column = sums[:, row, None]
+                rare[row] = self._error_without_worm(column, spread * self._unseen_states(column), spread)[0]
         return replace(table, sums=sums, norm=self.trace, layout=None, undersampling=_if_any(rare))
 
     def _in_users_basis(self, table: Table) -> Table:
         if self._rotation is None:
             return table
+        # It is slow to work out, and DMFT asks again after every sweep.
+        if table.name not in (kept := self._plan.rotated_maps):
+            kept[table.name] = self._rotated_map(table, self._rotation)
+        return replace(table, component_map=kept[table.name])
+
+    def _rotated_map(self, table: Table, rotation: Array) -> ComponentMap:
+        if table.name == "density_matrix":
+            overlaps, everything = fock_overlaps(rotation), np.ones_like(self._rho_known)
+            return rotate_back(table.component_map, [overlaps, overlaps.conj()], everything, everything)
         legs = table.component_map.known.ndim
-        factors = [self._rotation, self._rotation.conj()] * (legs // 2)
         allowed = Symmetry(self._plan.setting.model, enabled=False).classes(legs)[1] != 0
         allowed = allowed.reshape(table.component_map.known.shape)
         wanted = np.ones_like(allowed) if legs == 2 or self._plan.wanted is None else self._plan.wanted
-        factors = factors[::-1] if table.name in ("density", "density_removal") else factors
-        return replace(table, component_map=basis.rotate_back(table.component_map, factors, wanted, allowed))
+        return rotate_back(table.component_map, leg_factors(table.name, legs, rotation), wanted, allowed)
 
     def _density_density(self) -> Table:
         flavors = self._plan.model.flavors
         rows = self._plan.flavor_pairs if self._rotation is None else np.arange(flavors**2).reshape(flavors, flavors)
-        numbers = [d.conj().T @ d for d in basis.user_annihilators(self._plan.fock, self._rotation)]
         sums = np.zeros((len(self._norm), rows.max() + 1))
         known = np.ones((flavors, flavors), dtype=bool)
-        for i, j in np.ndindex(flavors, flavors):
-            product = (numbers[i] @ numbers[j]).tocoo()
+        for (i, j), product in self._plan.number_products.items():
             entries = np.abs(product.data) > 1e-12
             known[i, j] = self._rho_known[product.row[entries], product.col[entries]].all()
             sums[:, rows[i, j]] += self.expectation(product.tocsr()).real / (rows == rows[i, j]).sum()
@@ -175,12 +192,9 @@ class Assembly:
     def _density_matrix(self) -> Table | None:
         stored = zip(self._rho_rows.tolist(), self._rho_columns.tolist(), strict=True)
         component_map = ComponentMap.of_components(self._rho_known, stored)
-        if self._rotation is not None:
-            if self._plan.fock.size > _MAX_ROTATED_FOCK_SIZE:
-                return None
-            overlaps, everything = basis.fock_rotation(self._plan.fock, self._rotation), np.ones_like(self._rho_known)
-            component_map = basis.rotate_back(component_map, [overlaps, overlaps.conj()], everything, everything)
-        table = Table("density_matrix", "", Box(), component_map, self._rho, self.trace)
+        if self._rotation is not None and len(self._rotation) > MAX_ROTATED_FLAVORS:
+            return None
+        table = self._in_users_basis(Table("density_matrix", "", Box(), component_map, self._rho, self.trace))
         return self._of_partition_function(table, 0.0, self._rho_rows == self._rho_columns)
 
     def _segments(self) -> Table | None:
@@ -223,12 +237,9 @@ def _fall_off(frequencies: Sequence[ArrayLike]) -> Array:
     return np.asarray(2 / np.maximum(np.pi * np.abs(np.array(frequencies)).max(axis=0), 2))
 
 
-def _widened(bound: Array, skew: float, sums: Array, norm: Array) -> Array:
-    """The bound, together with `skew` times the error from the bins."""
-    if not skew:
-        return bound
-    scatter = sums - np.outer(norm, sums.sum(axis=0) / norm.sum())
-    return np.asarray(np.hypot(bound, skew * np.linalg.norm(scatter, axis=0) / abs(norm.sum())))
+def _scatter(sums: Array, norm: Array) -> Array:
+    """How far each bin moves the mean."""
+    return np.asarray((sums - np.outer(norm, sums.sum(axis=0) / (norm.sum() or 1.0))) / (abs(norm.sum()) or 1.0))
 
 
 def _if_any(errors: Array) -> Array | None:

@@ -21,18 +21,17 @@ def bin_norms(sampler: Sampler) -> Array:
     return np.array(sampler.bins[:, sections(sampler.plan)["totals"]][:, TOTALS.index("sign")].real)
 
 
-def filled_bins(sampler: Sampler, *, in_pairs: bool = False) -> Array:
-    """`in_pairs` leaves out a bin whose neighbour on the opposite bath is still empty."""
-    filled = np.asarray(sampler.bins[:, sections(sampler.plan)["visits"]].any(axis=1))
+def filled_bins(samplers: list[Sampler], *, in_pairs: bool = False) -> Array:
+    """By all of them. `in_pairs` leaves out a bin whose neighbour on the opposite bath is still empty."""
+    filled = np.all([one.bins[:, sections(one.plan)["visits"]].any(axis=1) for one in samplers], axis=0)
     return np.flatnonzero(np.repeat(filled[::2] & filled[1::2], 2) if in_pairs else filled)
 
 
 def build_correlators(
-    sampler: Sampler, walker_states: list[WalkerState], ranks: int, *, in_pairs: bool = False
+    sampler: Sampler, walker_states: list[WalkerState], ranks: int, filled: Array
 ) -> Correlators | None:
-    """On rank 0, with the bins collected. None if they do not yet give G and the densities with error bars."""
+    """On rank 0, from these collected bins. None if they do not yet give G and the densities with error bars."""
     plan, tuner, parts = sampler.plan, sampler.tuner, sections(sampler.plan)
-    filled = filled_bins(sampler, in_pairs=in_pairs)
     visits, signs = sampler.bins[filled, parts["visits"]].real, bin_norms(sampler)[filled]
     if sampler.bins[filled, parts["density_matrix"]].any(axis=1).sum() < MIN_BINS:
         return None
@@ -42,7 +41,8 @@ def build_correlators(
     if plan.removal and (np.count_nonzero(removals) < MIN_BINS or not np.all(removals.sum() - np.append(removals, 0))):
         return None
     bins = sampler.bins if len(filled) == len(sampler.bins) else sampler.bins[filled]
-    assembly = Assembly(plan, tuner.weights, bins, Undersampling.of(plan, tuner, visits, filled % ranks))
+    owners, trips = filled % ranks, sum(walker_state.round_trips for walker_state in walker_states)
+    assembly = Assembly(plan, tuner.weights, bins, Undersampling.of(plan, tuner, visits, owners, trips))
     run: RunRecord = {
         "ranks": ranks,
         "steps": sum(walker_state.steps for walker_state in walker_states),
@@ -50,6 +50,6 @@ def build_correlators(
         "seeds": np.array([walker_state.seed for walker_state in walker_states]),
         "streams": np.array([walker_state.stream for walker_state in walker_states]),
         "complete": 1,
-        **diagnose(plan, tuner, bins, assembly, filled % ranks),
+        **diagnose(plan, tuner, bins, assembly, owners, trips),
     }
     return assembly.correlators({"model": model_records(plan.setting.model), "run": run})

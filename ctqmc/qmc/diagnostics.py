@@ -12,13 +12,13 @@ from .hybridization import HARMLESS_ERROR, table_error
 from .plan import Plan
 from .transforms import sections
 from .tuning import STARVED, Tuner
-from .undersampling import TRUSTED_STAYS, TRUSTED_TRIPS, Undersampling, round_trips, seldom_visited
+from .undersampling import TRUSTED_STAYS, TRUSTED_TRIPS, Undersampling, seldom_visited
 
 MIN_BINS = 8  # with fewer, an error bar is itself uncertain by more than a quarter
 _NOTABLE_WEIGHT = 1e-3  # below it, the doubt about a sector is no larger than the noise of a short run
 
 
-def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: Array) -> RunRecord:
+def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: Array, trips: int) -> RunRecord:
     """`owners` is the rank that filled each bin."""
     totals = dict(zip(TOTALS, bins[:, sections(plan)["totals"]].real.T, strict=True))
     visits = bins[:, sections(plan)["visits"]].real
@@ -42,11 +42,11 @@ def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: 
         "bin_correlation": _neighbour_correlation(slow, owners),
         "rank_disagreement": _disagreement(slow, owners),
         "sectors": tuner.tempering.sectors,
-        "round_trips": round_trips(tuner, visits),
+        "round_trips": trips,
         "measure_interval": interval,
         "shares": {name: float(share / visits.sum()) for name, share in shares.items()},
         "acceptance": tuner.acceptance_rates(),
-        "warnings": "\n".join(_warnings(plan, tuner, visits, assembly.undersampling)),
+        "warnings": "\n".join(_warnings(plan, tuner, visits, assembly.undersampling, trips)),
     }
 
 
@@ -87,17 +87,17 @@ def _disagreement(pulls: Array, owners: Array) -> float:
     return float(abs(special.ndtri(max(chance, 1e-300) / 2)))
 
 
-def _warnings(plan: Plan, tuner: Tuner, visits: Array, undersampling: Undersampling) -> list[str]:
+def _warnings(plan: Plan, tuner: Tuner, visits: Array, undersampling: Undersampling, trips: int) -> list[str]:
     found = []
-    if tuner.tempering.minor_weight > _NOTABLE_WEIGHT and (trips := round_trips(tuner, visits)) < TRUSTED_TRIPS:
+    if tuner.tempering.minor_weight > _NOTABLE_WEIGHT and trips < TRUSTED_TRIPS:
         found.append(
             f"{tuner.tempering.sectors} sectors of charge or spin compete, and the walkers could change sector only "
-            f"about {trips:.0f} times. Errors are widened to cover their spread: sample for longer"
+            f"{trips} times. Errors are widened to cover their spread: sample for longer"
         )
     if tuner.state.steps < tuner.warmup_steps:
         found.append("the warm-up was cut short by the time limit, so the result may be biased: run afresh, for longer")
     rare = seldom_visited(visits)
-    skewed = ~rare & ((undersampling.skew > 0) | (undersampling.long_stays > 0))
+    skewed = ~rare & undersampling.lacks_stays
     skewed[0] = False
     for selected, problem in (
         (rare, "were visited in fewer than half of the bins. Their errors include a rough bound on what was missed"),

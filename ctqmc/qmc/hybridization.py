@@ -1,5 +1,7 @@
 """Delta(tau) as the tables that the chain looks up."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..impurity.model import Model
@@ -39,12 +41,17 @@ def tabulate(model: Model, intervals: int = _FEWEST_INTERVALS) -> Hybridization:
     return Hybridization(determinant_of, table_of, np.array([*distinct.values()]), _max_order(model, determinant_of))
 
 
+def cubics_through(function: Callable[[Array], Array], intervals: int) -> Array:
+    """[entry, interval, power], of a function that gives [entry, point] between 0 and 1."""
+    values = function(np.linspace(0, 1, 3 * intervals + 1))
+    return np.asarray(values[:, np.add.outer(3 * np.arange(intervals), np.arange(4))] @ _CUBIC_FROM_VALUES.T)
+
+
 def _cubic_pieces(model: Model, present: Array, intervals: int) -> Array:
     """[entry, interval, power], on as few intervals as reach the accuracy."""
     most = max(_CACHED_INTERVALS, min(_MOST_INTERVALS, _MOST_PIECES // present.sum()))
     while True:
-        values = _values(model, present, np.linspace(0, model.beta, 3 * intervals + 1))
-        pieces = values[:, np.add.outer(3 * np.arange(intervals), np.arange(4))] @ _CUBIC_FROM_VALUES.T
+        pieces = cubics_through(lambda x: _values(model, present, model.beta * x), intervals)
         wanted = _ACCURACY if intervals < _CACHED_INTERVALS else HARMLESS_ERROR
         if 2 * intervals > most or _error(model, present, pieces) <= wanted:
             return np.asarray(pieces if np.abs(pieces.imag).max() > 1e-13 * np.abs(pieces).max() else pieces.real)

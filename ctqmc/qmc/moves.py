@@ -43,6 +43,7 @@ FREQUENCIES = {
     "worm_with_pair": Frequency(16, 5.5, family="worm"),
     "worm_shift": Frequency(0, 25.5),
     "worm_shift_two": Frequency(0, 8.5, family="worm_shift"),
+    "worm_drag": Frequency(0, 12, needs_bath=True, family="worm_shift"),
     "worm_change": Frequency(0, 3.5),
     "worm_twin": Frequency(0, 3.5, family="worm_change"),
     "worm_replace": Frequency(0, 11, needs_bath=True),

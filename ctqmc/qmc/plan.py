@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from .orbits import SampledClass, SpacePlan
 from .removal_plan import RemovalPlan
 from .swaps import involutions, keeps_bath
 from .worm_classes import describe_worms
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 SAMPLE_CAPACITY = 1 << 19  # 20 MB, and enough that spreading the samples takes longer than the FFT of a usual cube
 # Grid points per frequency of the histograms. The Taylor series then errs by 4e-6 of the value at the last one.
@@ -169,6 +173,22 @@ class Plan:
             norms = [abs(self.fock.operator(*o)).sum(axis=0).max() for o in space.space.operators(sampled.component)]
             volumes.append(np.prod(self.model.beta * np.array(norms)))
         return np.array(volumes)
+
+    @property
+    def plateau_volumes(self) -> Array:
+        """[class]: the most that a worm between two sectors can have, which is when each has half of the weight."""
+        return self.largest_volumes / 4
+
+    @cached_property
+    def rotated_maps(self) -> dict[str, ComponentMap]:
+        """Of the tables in the user's basis, as `Assembly` has filled them in."""
+        return {}
+
+    @cached_property
+    def number_products(self) -> dict[tuple[int, int], sparse.coo_array[Any, tuple[int, int]]]:
+        """n_i n_j of the user's flavors, as lists of entries."""
+        numbers = [d.conj().T @ d for d in basis.user_annihilators(self.fock, self.setting.rotation)]
+        return {(i, j): (one @ other).tocoo() for i, one in enumerate(numbers) for j, other in enumerate(numbers)}
 
     @property
     def has_bath(self) -> bool:

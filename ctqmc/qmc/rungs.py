@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..kernels.problem import Problem, Rung
 from ..postproc.base.arrays import Array
+from .hybridization import cubics_through
 
 # The weights of other rungs bias nothing, so their tables need not be as fine as the real ones.
 _COARSER, _FEWEST_INTERVALS, _MOST_INTERVALS = 8, 32, 2048
-_CUBIC_FROM_VALUES = np.linalg.inv(np.vander(np.linspace(0, 1, 4), increasing=True))
 PROBE = 1e-3  # the step of a numerical derivative: far above the accuracy of the tables, and far below 1 / sqrt(order)
 
 
@@ -20,11 +18,6 @@ def _evaluate(tables: Array, x: Array) -> Array:
     scaled = x * tables.shape[1]
     interval = np.minimum(scaled.astype(int), tables.shape[1] - 1)
     return np.asarray(np.einsum("tip,ip->ti", tables[:, interval], np.vander(scaled - interval, 4, increasing=True)))
-
-
-def _tabulated(function: Callable[[Array], Array], intervals: int) -> Array:
-    values = function(np.linspace(0, 1, 3 * intervals + 1))
-    return np.asarray(values[:, np.add.outer(3 * np.arange(intervals), np.arange(4))] @ _CUBIC_FROM_VALUES.T)
 
 
 def _hotter_tables(tables: Array, ratio: float, intervals: int) -> Array:
@@ -40,7 +33,7 @@ def _hotter_tables(tables: Array, ratio: float, intervals: int) -> Array:
             + np.sin(np.pi / 2 * late) ** 2 * _evaluate(tables, late)
         )
 
-    return _tabulated(moved, intervals)
+    return cubics_through(moved, intervals)
 
 
 def hotter(problem: Problem, beta: float, block_shifts: Array, move_counts: Array) -> Rung:
@@ -65,4 +58,6 @@ def charge_probe(problem: Problem, move_counts: Array) -> Rung:
     def tilted(x: Array) -> Array:
         return np.asarray(_evaluate(tables, x) * (1 + PROBE * (x - 0.5 - 0.5 * np.tanh(12 * (x - 0.5)))))
 
-    return Rung(problem.beta, _tabulated(tilted, tables.shape[1]), np.zeros(len(problem.local.dimensions)), move_counts)
+    return Rung(
+        problem.beta, cubics_through(tilted, tables.shape[1]), np.zeros(len(problem.local.dimensions)), move_counts
+    )

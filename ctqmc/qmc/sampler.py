@@ -18,6 +18,7 @@ from ..impurity.options import RunOptions
 from ..kernels.walker import make_walker
 from ..postproc.base.arrays import Array
 from ..system.parallel import CHUNK_BYTES, World
+from . import traps
 from .moves import step_cost
 from .other_baths import OtherBaths
 from .plan import Plan
@@ -67,7 +68,7 @@ class Sampler:
         self.shortest_chunk = self._least_chunk = int(max(200 / step_cost(plan), self._transform_steps / 16, 100))
         self._baths = OtherBaths(plan, {})
         self._on_bath: Model | None = None  # None: that of the plan
-        self._block_steps, self._batch_steps, self._cpu_mark = 0, 200, time.process_time()
+        self._block_steps, self._block_trips, self._batch_steps, self._cpu_mark = 0, 0, 200, time.process_time()
         self.steps_per_second = 0.0
 
     @property
@@ -94,12 +95,16 @@ class Sampler:
     def freeze(self) -> None:
         """Fix the tuned values for good. A walker that joins a resumed run warms up first."""
         self.tuner.freeze(self._world.size)
-        self.tuner.apply(self._walker)
+        self._apply_tuning()
         if not self._is_warm:
             self._walker.explore(max(self.tuner.warmup_steps, self.tuner.state.round_steps))
             self._is_warm = True
             self._save_walker()
         self._transformer.discard()
+
+    def _apply_tuning(self) -> None:
+        self.tuner.apply(self._walker)
+        self._walker.weights[:] *= traps.discounts(self.tuner, self.walker_state)
 
     def fit_chunks_to(self, seconds: float) -> None:
         """In a run by time: chunks long enough to dwarf their transforms, if each bin still gets several."""
@@ -117,7 +122,8 @@ class Sampler:
     def forget_samples(self) -> None:
         """After `collect_bins`. The walker stays warm."""
         self.bins[...] = 0
-        self.walker_state.steps = self.walker_state.chunk = self.walker_state.chunk_end = 0
+        self.walker_state = self.walker_state.unsampled()
+        self._apply_tuning()
 
     @property
     def _bin(self) -> int:
@@ -129,7 +135,7 @@ class Sampler:
         self._walker = make_walker(problem, self._generator)
         self._walker.set_rungs(self.tuner.tempering.rungs(self.plan, problem))
         self._transformer.follow(self._walker)
-        self.tuner.apply(self._walker)
+        self._apply_tuning()
         # The baths are close, and lie on all sides of their mean, so a walker needs no new warm-up.
         if not self._walker.restore(self.walker_state.configuration):
             self._go_to_lowest_sector()
@@ -145,8 +151,9 @@ class Sampler:
         if self._baths.models.get(self._bin) is not self._on_bath:
             self._change_bath()
         left = min(walker_state.chunk_end - walker_state.steps, self._longest_block) - self._block_steps
-        started = time.perf_counter()
+        started, earlier_trips = time.perf_counter(), self._walker.round_trips
         done = self._walker.sample(min(left, self._batch_steps))
+        self._block_trips += self._walker.round_trips - earlier_trips
         rate = done / max(time.perf_counter() - started, 1e-6)
         self._batch_steps = int(np.clip(_BATCH_SECONDS * rate, 10, 4 * self._batch_steps))
         self._block_steps += done
@@ -158,14 +165,18 @@ class Sampler:
     def end_block(self) -> None:
         if not self._block_steps:
             return
-        index, sums = self._bin, self._transformer.finish_block()
+        discounts = traps.discounts(self.tuner, self.walker_state)
+        traps.watch(self.tuner, self.walker_state, self._walker, self._block_steps)
+        index, sums = self._bin, self._transformer.finish_block(discounts)
+        self._walker.weights[:] = self.tuner.weights * traps.discounts(self.tuner, self.walker_state)
         if self._world.is_root:
             self.bins[index] += sums
         elif index in self._additions:
             self._additions[index] += sums
         else:
             self._additions[index] = sums
-        self.walker_state.steps, self._block_steps = self.steps, 0
+        self.walker_state.round_trips += self._block_trips
+        self.walker_state.steps, self._block_steps, self._block_trips = self.steps, 0, 0
         self._save_walker()
 
     def collect_bins(self) -> None:
@@ -184,8 +195,8 @@ class Sampler:
     def state_for_next_problem(self) -> WalkerState:
         """Worm classes are numbered anew in each problem, so only a configuration without a worm is passed on."""
         if not self._is_warm:
-            return replace(self.walker_state, configuration=np.zeros(0, dtype=np.int64), steps=0, chunk=0, chunk_end=0)
-        self.tuner.apply(self._walker)
+            return replace(self.walker_state.unsampled(), configuration=np.zeros(0, dtype=np.int64))
+        self._apply_tuning()
         self._walker.restore(self.walker_state.configuration)
         self._generator.state = self.walker_state.generator().state
         for _ in range(10_000):
@@ -194,7 +205,7 @@ class Sampler:
             self._walker.explore(10)
         self._save_walker()
         state = self.walker_state.configuration
-        return replace(self.walker_state, configuration=state[: 0 if state[0] else None], steps=0, chunk=0, chunk_end=0)
+        return replace(self.walker_state.unsampled(), configuration=state[: 0 if state[0] else None])
 
     def _go_to_lowest_sector(self) -> None:
         if len(start := self.tuner.tempering.start):

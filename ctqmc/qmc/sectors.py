@@ -34,10 +34,16 @@ _COMMON_LINES, _GAP_DEPTH = 10.0, 0.03
 _RARE = 3.0  # beta times the energy above the lowest sector
 _MOST_STARTS, _FEWEST_STARTS = 48, 4
 _PINNING = (1.0, 0.6, 0.3, 0.1)  # of the shift that makes a block the lowest, in turn, while its lines grow
-_PINNED_SWEEPS, _FIRST_SWEEPS, _BATCHES = 3, 24, 8
+_FIRST_SWEEPS, _BATCHES = 24, 8
+# Steps without a change of order, over the flavors squared, after which no line is to come. One pair of flavors may be
+# all that can take one.
+_PATIENCE = 30
 _SWEEPS_PER_LINE = 8  # of a second look, which gives beta E to about 0.6
 # For all first looks and for each second one. Past them the survey looks at less, and its errors say so.
 _FIRST_MICROSECONDS, _SECOND_MICROSECONDS = 2e6, 0.5e6
+# Pinning can force lines on a bath of few levels whose determinant is zero, but for rounding. The energy then jumps by
+# hundreds of times the root of the order, and not by about twice that. Such a walk gets a second look, and no third.
+_ROUNDING_JUMPS, _UNKNOWN = 20, 1e9
 _ALIKE = 0.15  # the largest difference of two traits in one sector
 _FROZEN = 0.1  # what the squares of the times gain from an uneven division; 0.5 for a spin that never turns
 _CHARGE_TRAIT = 0.3  # for each electron, so that half of one tells sectors apart
@@ -83,31 +89,34 @@ class Survey:
         """The lowest first. There is at least that one."""
         found: list[Sector] = []
         spent = 0.0
-        self._allow_swaps(not self.has_gap)
+        self._allow_swaps(False)
         for block in self._starts():
             if len(found) >= _FEWEST_STARTS and spent > _FIRST_MICROSECONDS:
                 break
-            self._grow_lines(block)
+            steps = self._grow_lines(block)
             found.append(self._look(_FIRST_SWEEPS))
-            cost = self._sweep_cost(found[-1]) * (_FIRST_SWEEPS + len(_PINNING) * _PINNED_SWEEPS)
+            cost = self._sweep_cost(found[-1]) * (_FIRST_SWEEPS + steps / sweep(found[-1].order))
             spent += cost
             yield cost
         if len(found := _competing(found, np.hypot)) == 1:
             return found
         for index, (sector, excess) in enumerate([(sector, sector.energy - found[0].energy) for sector in found]):
-            self._allow_swaps(excess < _RARE or not self.has_gap)
+            self._allow_swaps(excess < _RARE)
             wanted = min(_SWEEPS_PER_LINE * max(sector.order, 40), _SECOND_MICROSECONDS / self._sweep_cost(sector))
             sweeps = int(max(wanted, 4 * _FIRST_SWEEPS))
             self.walker.restore(sector.configuration)
             found[index] = self._look(sweeps)
             yield sweeps * self._sweep_cost(sector)
-        return _competing(found, np.minimum)
+        return _competing([sector for sector in found if sector.energy < _UNKNOWN] or found, np.minimum)
 
     def is_degenerate(self, sector: Sector) -> bool:
-        """Whether it keeps to one of several blocks that symmetry makes equal, as a frozen spin does."""
-        counts = np.bincount(self.kind_of)
+        """Whether it keeps to one of several equal blocks, as a frozen spin does, or in a gap of equal states."""
+        counts, local = np.bincount(self.kind_of), self._plan.problem.local
         times, squares = sector.traits[:-1].reshape(2, -1)
-        return bool((squares - times**2 / counts).sum() > _FROZEN)
+        block = int(np.argmax(self.kind_of == times.argmax()))
+        energies = local.energies[local.dimensions[:block].sum() :][: local.dimensions[block]]
+        has_equal_states = np.count_nonzero(self._plan.model.beta * (energies - energies.min()) < NEGLIGIBLE) > 1
+        return bool((squares - times**2 / counts).sum() > _FROZEN or (self.has_gap and has_equal_states))
 
     def _allow_swaps(self, allowed: bool) -> None:
         """Swaps are seldom tried: a rare sector that only they lead to would be met too seldom for an error bar."""
@@ -124,20 +133,31 @@ class Survey:
         reach = np.inf if self.has_gap else self._strengths.max() + NEGLIGIBLE / model.beta
         return [int(block) for block in blocks if self._grounds[block] <= reach]
 
-    def _grow_lines(self, block: int) -> None:
-        """A block that is high in the atom may be low with its lines, and would decay before it had them."""
+    def _grow_lines(self, block: int) -> int:
+        """A block that is high in the atom may be low with its lines, and would decay before it had them.
+
+        Returns the steps that this took.
+        """
         problem, walker = self._plan.problem, self.walker
         shifts = (np.arange(len(self._grounds)) != block) * (self._grounds[block] + self._strengths.max())
         pinned = Rung(problem.beta, problem.hybridization.tables, shifts, self._local_moves)
         walker.set_rungs([*self._probes, *(replace(pinned, block_shifts=part * shifts) for part in _PINNING)])
-        state = np.array([0, block, 0, 1, 1, 1])
-        for rung in range(_PINNED, _PINNED + len(_PINNING)):
+        state, steps = np.array([0, block, 0, 1, 1, 1]), 0
+        for rung in (*range(_PINNED, _PINNED + len(_PINNING)), 0):
             walker.restore(np.append(-2 * rung, state[1:]))
-            for _ in range(_PINNED_SWEEPS):
-                walker.explore(sweep(_order(state)))
-                state = walker.state()
-        walker.restore(np.append(0, state[1:]))
-        walker.explore(_PINNED_SWEEPS * sweep(_order(state)))
+            steps += self._settle_order()
+            state = walker.state()
+        return steps
+
+    def _settle_order(self) -> int:
+        """Walk until lines are lost as well as gained. Where few insertions succeed, that takes many sweeps."""
+        order, falls, steps, idle = _order(self.walker.state()), 0.0, 0, 0
+        while falls < order / 2 + 2 and idle < _PATIENCE * self._plan.model.flavors**2:
+            self.walker.explore(stride := sweep(order) // 2)
+            last, order = order, _order(self.walker.state())
+            falls += max(last - order, 0)
+            steps, idle = steps + stride, (idle + stride) * (order == last)
+        return steps
 
     def _look(self, sweeps: int) -> Sector:
         walker, charges, rows, orders = self.walker, self._plan.problem.local.occupations.sum(axis=1), [], []
@@ -153,8 +173,11 @@ class Survey:
         samples = np.hstack([energies, times @ members, times**2 @ members, charge])
         # A determinant that all but vanishes has a derivative without bound.
         samples = np.clip(samples, *np.quantile(samples, [0.005, 0.995], axis=0, method="nearest"))
+        is_finite, samples = np.isfinite(samples).all(), np.nan_to_num(samples, posinf=0, neginf=0)
         batches = samples.reshape(_BATCHES, -1, samples.shape[1]).mean(axis=1)
         means, errors = batches.mean(axis=0), batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
+        if not is_finite or np.abs(np.diff(samples[:, 0])).mean() > _ROUNDING_JUMPS * np.sqrt(np.mean(orders) + 2):
+            means[0] = errors[0] = _UNKNOWN
         return Sector(walker.state(), float(np.mean(orders)), means[0], errors[0], means[1:], errors[1:])
 
 

@@ -27,8 +27,10 @@ _PAIRS_ON_A_RUNG = 4.0  # times as often as usual
 _HOTTEST_ORDER = 1.5
 _TRIP_STEPS_PER_ORDER_SQUARED = 20
 _MOST_RUNGS = 100
+_MOST_TIME = 0.6  # for the hotter rungs. More would gain little for the weights, and starve the worms
 _MOST_SHIFT = 30.0  # beta times a shift, about: a larger one changes the sectors themselves
 _TUNING_TRIPS, _TUNING_MICROSECONDS = (1, 3, 8), 1.5e6
+_TRUSTED_TRIES = 100  # each way, which give the ratio of two rungs' weights to about 10 %
 
 
 def _nothing() -> Array:
@@ -49,24 +51,15 @@ class Tempering:
     orders: Annotated[Array, Key("orders")] = field(default_factory=_nothing)
     log_weights: Annotated[Array, Key("log_weights")] = field(default_factory=_nothing)  # for equal tries on each
     block_shifts: Annotated[Array, Key("block_shifts")] = field(default_factory=_nothing)  # on the hotter rungs
-    trips: Annotated[float, Key("trips")] = 1.0  # round trips while tuning,
-    steps: Annotated[float, Key("steps")] = 0.0  # and their steps on the hotter rungs
 
-    @property
-    def trip_steps(self) -> float:
-        return self.steps / self.trips
-
-    def with_trips(self, trips: float, steps: float) -> Tempering:
-        return replace(self, trips=self.trips + trips, steps=self.steps + steps)
-
-    @property
-    def share(self) -> float:
+    def share(self, plan: Plan) -> float:
         """Of the steps, for the hotter rungs. The noise of the weights falls with the weight of the minor sectors."""
-        return float(np.clip(0.7 + 0.15 * np.log10(self.minor_weight), 0.1, 0.5)) if len(self.betas) else 0.0
-
-    def round_trips(self, steps: float) -> float:
-        """That go with so many steps on rung 0."""
-        return steps * self.share / (1 - self.share) / self.trip_steps if len(self.betas) else 0.0
+        if not len(self.betas):
+            return 0.0
+        time = float(np.clip(0.75 + 0.15 * np.log10(self.minor_weight), 0.1, _MOST_TIME))
+        costs = [step_microseconds(plan, 2 * order) for order in self.orders]
+        odds = time / (1 - time) * costs[0] / float(np.average(costs[1:], weights=_stays(self.orders[1:])))
+        return odds / (1 + odds)
 
     def rungs(self, plan: Plan, problem: Problem | None = None) -> list[Rung]:
         """`problem` is that of the walker, if it has another bath than the plan."""
@@ -80,13 +73,28 @@ class Tempering:
             for beta, order in zip(self.betas[1:].tolist(), self.orders[1:].tolist(), strict=True)
         ]
 
-    def weigh(self, walker: Walker, partition_share: float) -> None:
+    def weigh(self, walker: Walker, plan: Plan, partition_share: float) -> None:
         """`partition_share` is that of the steps on rung 0 which have no worm, and so can leave it."""
         if len(self.betas):
             stays = _stays(self.orders)
             # A hotter rung is passed in both directions.
-            raised = 2 * stays[1:].sum() * (1 / self.share - 1) * partition_share / stays[0]
+            raised = 2 * stays[1:].sum() * (1 / self.share(plan) - 1) * partition_share / stays[0]
             walker.set_rung_weights(self.log_weights + np.log(raised) * (self.betas == self.betas[0]), 1 / stays)
+
+    def balanced(self, flows: Array, trusted: Array | bool = True) -> Tempering:
+        """Two rungs are tried equally often if the chances of the ways up and down between them are equal.
+
+        `flows` are `Walker.rung_flows`. Only the steps between rungs that are `trusted` change.
+        """
+        # A few chances of a half are added to both, so that a rung which was seldom tried keeps its weight.
+        up, down = ((flow[:, 1] + 0.5) / (flow[:, 0] + 1) for flow in (flows[:-1, 0], flows[1:, 1]))
+        return replace(self, log_weights=self.log_weights + np.append(0.0, np.cumsum(trusted * np.log(down / up))))
+
+    def freed(self, flows: Array) -> Tempering:
+        """After a round that the hotter rungs have kept to themselves, as those can that the first trips missed."""
+        trusted = np.minimum(flows[:-1, 0, 0], flows[1:, 1, 0]) >= _TRUSTED_TRIES
+        trusted[0] = False  # `weigh` has raised rung 0, and the way down to it depends on the sector
+        return self.balanced(flows, trusted)
 
 
 def _stays(orders: Array) -> Array:
@@ -113,11 +121,11 @@ def find_tempering(plan: Plan) -> Work[Tempering]:
         start=lowest.configuration,
         sectors=len(sectors),
         minor_weight=float(max(minor / (1 + minor), 1e-12)),
+        has_gap=survey.has_gap,
         betas=plan.model.beta * ratios,
         orders=orders,
         log_weights=log_weights - log_weights[0],
         block_shifts=shifts[survey.kind_of] / plan.model.beta,
-        steps=_TRIP_STEPS_PER_ORDER_SQUARED * order**2,
     )
     return (yield from _tuned(guess, plan, survey.walker))
 
@@ -134,21 +142,17 @@ def _levelling_shifts(times: Array, sectors: list[Sector]) -> Array:
 
 
 def _tuned(tempering: Tempering, plan: Plan, walker: Walker) -> Work[Tempering]:
-    """Two rungs are tried equally often if the chances of the ways up and down between them are equal."""
     walker.set_move_table(np.array([wormless_moves(plan)] * 2))
     walker.set_rungs(tempering.rungs(plan))
     walker.restore(tempering.start)
-    stays, step = _stays(tempering.orders), step_microseconds(plan, tempering.orders[0])
-    trip = int(min(tempering.trip_steps, _TUNING_MICROSECONDS / step / sum(_TUNING_TRIPS)))
+    order = tempering.orders[0]
+    stays, step = _stays(tempering.orders), step_microseconds(plan, order)
+    trip = int(min(_TRIP_STEPS_PER_ORDER_SQUARED * order**2, _TUNING_MICROSECONDS / step / sum(_TUNING_TRIPS)))
     for trips in _TUNING_TRIPS:
         walker.set_rung_weights(tempering.log_weights, 1 / stays)
-        walker.rung_flows[:], earlier_trips = 0, walker.round_trips
+        walker.rung_flows[:] = 0
         for _ in range(trips):
             walker.explore(trip)
             yield trip * step
-        up, down = walker.rung_flows[:-1, 0], walker.rung_flows[1:, 1]
-        # A few chances of a half are added to both, so that a rung which was seldom tried keeps its weight.
-        chances = [(flow[:, 1] + 0.5) / (flow[:, 0] + 1) for flow in (up, down)]
-        change = np.append(0.0, np.cumsum(np.log(chances[1] / chances[0])))
-        tempering = replace(tempering, log_weights=tempering.log_weights + change)
-    return tempering.with_trips(walker.round_trips - earlier_trips, trips * trip)
+        tempering = tempering.balanced(walker.rung_flows)
+    return tempering

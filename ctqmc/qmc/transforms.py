@@ -44,7 +44,11 @@ def vector_length(plan: Plan) -> int:
 def histogram_transform(moments: Array, frequencies: Array) -> Array:
     """Sum of weight e^{i w t} from moments [..., grid point, power] on [0, beta], with w in units of pi / beta."""
     points = moments.shape[-2] - 1
-    sums = np.fft.ifft(moments, 2 * points, axis=-2, norm="forward")[..., frequencies % (2 * points), :]
+    if np.iscomplexobj(moments):
+        sums = np.fft.ifft(moments, 2 * points, axis=-2, norm="forward")[..., frequencies % (2 * points), :]
+    else:
+        sums = np.fft.rfft(moments, 2 * points, axis=-2)[..., np.abs(frequencies), :]
+        sums = np.where(frequencies[:, None] > 0, sums.conj(), sums)
     powers = np.arange(TAYLOR_TERMS)
     series = (1j * np.pi * frequencies[:, None] / points) ** powers / [factorial(power) for power in powers]
     return np.asarray((sums * series).sum(axis=-1))
@@ -91,8 +95,8 @@ class Transformer:
                     cube = self._cube(space.cube_shape, angles[:, samples], strengths[samples])
                     self._add(space, [member], cube[None])
 
-    def finish_block(self) -> Array:
-        """The sums since the last call."""
+    def finish_block(self, discounts: Array | None = None) -> Array:
+        """The sums since the last call, as if the walker's weights were not lowered by these factors."""
         walker, vector = self._walker, self._vector
         self._drain_samples()
         self._drain_lines()
@@ -119,9 +123,17 @@ class Transformer:
             vector[self._sections["segments"]] = segments.ravel()
         for name in ("totals", "visits", "density_matrix"):
             vector[self._sections[name]] = getattr(walker, name)
+        if discounts is not None and (discounts != 1).any():
+            self._undo(discounts)
         result: Array = np.rint(vector.view(float) / _QUANTUM).view(complex) * _QUANTUM
         self.discard()
         return result
+
+    def _undo(self, discounts: Array) -> None:
+        for name, space in self._plan.spaces.items():
+            if name != "green":  # whose weights the walker divides out itself
+                factors = np.repeat([1.0, *discounts[self._plan.class_ranges[name]]], np.diff([0, *space.starts]))
+                self._vector[self._sections[name]] /= factors
 
     def discard(self) -> None:
         walker = self._walker

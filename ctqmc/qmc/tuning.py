@@ -39,6 +39,7 @@ _MAX_SEARCH_ROUNDS = 12  # enough to raise a weight by e^48, so from any start t
 _MIN_REFINING_ROUNDS, _MAX_REFINING_ROUNDS = 4, 24
 _STEADY_CHANGE = 0.15  # of the log weights in one round, for nine classes in ten: near enough to the best shares
 STARVED = 0.1  # of its planned share of the time: errors are then three times as large. Tuning gets within a factor 2
+_HARDLY_SEEN = 0.01  # of its share
 _KEEPERS = 4  # classes that may hand a stuck walker to one another
 _HITS_MEMORY, _TRIES_MEMORY = 0.8, 0.7  # kept from one round to the next, so that those of a cold walker fade out
 _WARMUP_STEPS_PER_OPERATOR = 4000  # far more than the autocorrelation that the summary reports
@@ -51,10 +52,12 @@ _REMOVAL_SHARE = 0.45
 # The time for line removal, over that for the steps between. Whatever the autocorrelation time, this is within a factor
 # of 3 of the best choice.
 _REMOVAL_EFFORT = 0.5
+# At least, where the bath has a gap. G then has poles inside it, which only seldom and long visits of its worm show.
+_GREEN_SHARE_IN_GAP = 0.12
 _INSERTION_SLOTS = 16  # of the insertion table for each class on average, to follow the shares within a few per cent
 
 
-def time_shares(plan: Plan, volumes: Array, factors: dict[str, float]) -> Array:
+def time_shares(plan: Plan, volumes: Array, factors: dict[str, float], *, has_gap: bool = False) -> Array:
     """A sample of a class has a variance of volume^2. The sum of variances is least for shares in proportion to it."""
     importance, pools = volumes.copy(), []
     vertex: list[int] = []
@@ -82,6 +85,8 @@ def time_shares(plan: Plan, volumes: Array, factors: dict[str, float]) -> Array:
     # Beside any larger function, the noise of K1 is next to nothing, so the time is better spent on all the others.
     is_largest = all(len(space.space.slots) <= 2 for space in plan.spaces.values())
     shares[0] = PARTITION_SHARE + is_largest * freed.sum() + for_removal.sum() + _REMOVAL_SHARE * bool(plan.removal)
+    if has_gap and (green := plan.class_ranges.get("green")):
+        shares[green] *= max(1.0, _GREEN_SHARE_IN_GAP * shares.sum() / shares[green].sum())
     shares[0] *= factors.get("partition", 1.0)
     for name, classes in plan.class_ranges.items():
         shares[classes] *= factors.get(name, 1.0)
@@ -216,20 +221,26 @@ class Tuner:
         orders = [0, *(factorial(len(space.space.slots)) for space, _ in plan.classes)]
         return np.asarray(_TRIES_PER_ENTRY * np.array(orders) * plan.largest_volumes / np.maximum(tries, 1))
 
+    def safe_weights(self, ranks: int) -> Array:
+        """With these, a class gets no more than its share even if it has all the volume that tuning may have missed."""
+        shares = self.state.shares
+        volumes = self.hidden_volumes(self.state.steps * ranks * shares[0])
+        return np.append(1.0, shares[1:] / shares[0] / volumes[1:])
+
     def freeze(self, ranks: int) -> None:
-        """A class that was never seen must not keep its huge weight: once inside, a walker would stay for good."""
-        if not self.state.frozen and len(unseen := np.flatnonzero(self.capped & (self.state.hits == 0))):
-            volumes = self.hidden_volumes(self.state.steps * ranks * self.state.shares[0])[unseen]
-            self.state.log_weights[unseen] = np.minimum(
-                np.log(self.state.shares[unseen] / self.state.shares[0] / volumes), MAX_LOG_WEIGHT
-            )
-        self.state.frozen = True
+        """A class that was hardly seen must not keep its huge weight: once inside, a walker would stay for good."""
+        state = self.state
+        if not state.frozen:
+            unseen = state.hits * state.shares[0] < _HARDLY_SEEN * state.shares * state.hits[0]
+            unseen |= self.capped & (state.hits == 0)
+            state.log_weights[unseen] = np.log(np.minimum(self.safe_weights(ranks), self.weights)[unseen])
+        state.frozen = True
 
     def apply(self, walker: Walker) -> None:
         walker.weights[:], walker.decays[:] = self.weights, 1
         walker.set_move_table(move_table(self._plan, self._options.moves, self.state.shares[0]))
         walker.set_intervals(*self.intervals())
-        self.tempering.weigh(walker, self.state.shares[0])
+        self.tempering.weigh(walker, self._plan, self.state.shares[0])
         walker.set_removal(*self.removal_settings())
         # Trying to enter each class in proportion to its share balances the tries to leave it.
         classes = np.arange(1, len(self.state.shares))
@@ -258,8 +269,8 @@ class Tuner:
         self.apply(walker)
         if self.state.searching:
             walker.decays[:] = np.exp(-_SEARCH_GAIN / self.state.round_steps / self.state.shares)
-        walker.visits[:] = walker.tries[:] = 0
-        operators, earlier_trips = [], walker.round_trips
+        walker.visits[:] = walker.tries[:] = walker.rung_flows[:] = 0
+        operators = []
         typical = 2 * self.tempering.orders[:1].sum()
         for _ in range(20):
             walker.explore(self.state.round_steps // 20)
@@ -267,22 +278,30 @@ class Tuner:
             state = walker.state()
             # Those of a hotter rung say nothing of the configurations that are measured.
             operators.append(np.count_nonzero(state[STATE_HEADER + 2 :: 3] < 0) if state[0] >= 0 else typical)
-        counts = [np.mean(operators), walker.round_trips - earlier_trips]
-        found = np.concatenate([walker.visits, np.log(walker.weights), walker.tries.ravel(), counts])
+        found = np.concatenate([walker.visits, np.log(walker.weights), walker.tries.ravel(), [np.mean(operators)]])
         world.sum(found)
-        visits, log_weights, tries, (operator_sum, trips) = np.split(world.broadcast(found), [count, 2 * count, -2])
-        self.state.tempering = self.tempering.with_trips(trips, world.size * self.state.round_steps - visits.sum())
+        visits, log_weights, tries, (operator_sum,) = np.split(world.broadcast(found), [count, 2 * count, -1])
         self.state.steps += self.state.round_steps
         self.state.operators = 0.5 * (self.state.operators + float(operator_sum) / world.size)
         self.state.tries = _TRIES_MEMORY * self.state.tries + tries.reshape(self.state.tries.shape)
+        planned = (1 - self.tempering.share(self._plan)) * self.state.round_steps * world.size
+        if self.tempering.sectors > 1 and visits.sum() < STARVED * planned:
+            flows = walker.rung_flows.copy()
+            world.sum(flows)
+            self.state.tempering = self.tempering.freed(world.broadcast(flows))
         if self.state.searching:
             self._end_search_round(visits, log_weights / world.size)
         else:
             self._refine(visits)
 
+    def _set_log_weights(self, log_weights: Array) -> None:
+        """A worm whose ends are far apart stays whatever its weight, and must not drive that down without end."""
+        least = np.log(self.state.shares / self.state.shares[0] / self._plan.largest_volumes) - _SEARCH_GAIN
+        self.state.log_weights = np.minimum(np.maximum(log_weights, least), MAX_LOG_WEIGHT)
+
     def _end_search_round(self, visits: Array, log_weights: Array) -> None:
         drift = np.abs(np.median(log_weights[1:] - self.state.log_weights[1:])) if len(visits) > 1 else 0
-        self.state.log_weights = np.minimum(log_weights, MAX_LOG_WEIGHT)
+        self._set_log_weights(log_weights)
         self.state.search_rounds += 1
         all_seen = ((visits > 0) | self.capped).all() and drift < 0.5 * _SEARCH_GAIN
         self.state.searching = not all_seen and self.state.search_rounds < _MAX_SEARCH_ROUNDS
@@ -302,20 +321,24 @@ class Tuner:
         volumes = np.maximum(self.state.hits, 1) / self.state.exposure
         if has_long_stays:
             # One stay in a few rounds would pass for a volume that no class can have, and no second would follow.
-            volumes[1:] = np.minimum(volumes, self._plan.largest_volumes / 4)[1:]
-        self.state.shares = shares = time_shares(self._plan, volumes, self._options.worm_shares)
-        # Nor does a round with next to no tries to enter say that any class is small.
-        most = 0.0 if is_stuck else 0.5 * _SEARCH_GAIN
+            volumes[1:] = np.minimum(volumes, self._plan.plateau_volumes)[1:]
+        shares = time_shares(self._plan, volumes, self._options.worm_shares, has_gap=self.tempering.has_gap)
+        self.state.shares = shares
+        # Nor does a round with next to no tries to enter say that any class is small. And a class that the search has
+        # seen and these rounds miss is more likely hard to enter than small: a larger weight would make it a trap.
+        may_rise = (visits > 0) | (self.state.refining_rounds < _MIN_REFINING_ROUNDS)
+        most = 0.0 if is_stuck else 0.5 * _SEARCH_GAIN * may_rise
         change = np.clip(np.log(shares / shares[0] / volumes) - self.state.log_weights, -_SEARCH_GAIN, most)
         change[0] = 0
-        self.state.log_weights = np.minimum(self.state.log_weights + change, MAX_LOG_WEIGHT)
+        self._set_log_weights(self.state.log_weights + change)
         self.state.refining_rounds += 1
         steady = (
             not (is_stuck or has_long_stays)
             and np.quantile(np.abs(change[~self.capped]), 0.9) < _STEADY_CHANGE
+            and change.min() > -_SEARCH_GAIN
             and ((self.state.hits > 0) | self.capped).all()
         )
         self.state.settled = bool(
             (steady and self.state.refining_rounds >= _MIN_REFINING_ROUNDS)
-            or self.state.refining_rounds >= _MAX_REFINING_ROUNDS
+            or self.state.refining_rounds >= _MAX_REFINING_ROUNDS * (1 + (is_stuck and not has_long_stays))
         )

@@ -1,6 +1,6 @@
 """The errors that the scatter of the bins cannot show, because they come from what was seldom or never sampled.
 
-All of them fall as one over the length of the run or faster, and vanish in a run that is long enough.
+All of them fall faster than the error from the bins, and vanish in a run that is long enough.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..postproc.base.arrays import Array
+from ..postproc.data.spaces import Function
 from .plan import Plan
 from .tuning import Tuner
 
@@ -17,11 +18,18 @@ _VISITS_PER_ENTRY = 30  # measurements that three unseen entries into a class wo
 # The lengths of the stays in a class are skewed, and it takes about this many for their mean to be Gaussian.
 TRUSTED_STAYS = TRUSTED_TRIPS = 100
 _MISSED_STAYS = 5  # of the usual length. A run that has had too few of them also finds too small an error
+_SIGMAS = 5  # at which the error of a class's volume is to hold
+_GAUSSIAN_STAYS = 400  # from here on, errors as they are match the deviations in `make validate`
+_UNSEEN_STAYS, _AMPLE_STAYS = 3, 1000  # with the second, the first are a tenth of the scatter of single samples
+_LOPSIDED_BY_CHANCE = 0.2  # an event over the error. 32 Gaussian bins give 0.07, root mean square
+_SMALL_PART = 0.01  # of the volume that may hide. Few stays in less than that may have met only the fringe of a class
 _NEIGHBOURS = 4  # bins that are joined, to see stays that are longer than one
 # Steps for a worm to carry the wall between two sectors round the circle, over the order squared. The first is measured
 # in tests/qmc/cases/charge_sector_trap.toml. The walls of other worms move several flavors at once, and are slower.
 _GREEN_STAY, _OTHER_STAY = 10, 30
 _MISSED_LONG_STAYS, _ENOUGH_LONG_STAYS = 2, 10
+# A sector lasts one trip. Over the chunks of the bins, that leaves 1 / (1 + this bins / trips) of the variance in them.
+_SHARED_TRIPS = 4
 _FEWEST_TRIPS = 3  # that say anything of the weights of sectors
 
 
@@ -29,69 +37,100 @@ class Undersampling(NamedTuple):
     """Arrays run over the classes. Class 0 stands for all that the partition function gives."""
 
     rare: Array  # an error at every frequency
-    long_stays: Array  # an error at frequency 0, of a part that is smooth over all of beta
+    smooth: Array  # an error at frequency 0, of a part that is smooth over all of beta
+    lacks_stays: Array  # enough of them, or time for a long one
     skew: Array  # an error in units of that from the bins
+    volume_skew: Array  # the same, in units of the part of it that follows the class's volume
     sector_weight: float  # that may belong to another sector than it was given to
 
     @classmethod
     def none(cls, plan: Plan) -> Undersampling:
         zeros = np.zeros(len(plan.classes) + 1)
-        return cls(zeros, zeros, zeros, 0.0)
+        return cls(zeros, zeros, zeros > 0, zeros, zeros, 0.0)
 
     @classmethod
-    def of(cls, plan: Plan, tuner: Tuner, visits: Array, owners: Array) -> Undersampling:
+    def of(cls, plan: Plan, tuner: Tuner, visits: Array, owners: Array, round_trips: int) -> Undersampling:
         """`visits` is [bin, class], and `owners` is the rank that filled each bin."""
-        skew, sector_weight = _skew(visits[np.argsort(owners, kind="stable")]), 0.0
+        stays, skew, volume_skew = _stays_and_skews(visits[np.argsort(owners, kind="stable")])
+        sector_weight = 0.0
         if tuner.tempering.sectors > 1:
-            trips = max(round_trips(tuner, visits), _FEWEST_TRIPS)
-            sector_weight = (
-                min(tuner.tempering.minor_weight, 0.5) * (_FEWEST_TRIPS / trips) ** 2 * (trips < TRUSTED_TRIPS)
-            )
-            # With fewer trips than bins, neighbouring bins are in the same sector.
-            skew[0] = np.sqrt(max(0.0, len(visits) / trips - len(visits) / TRUSTED_TRIPS))
-        rare, count = seldom_visited(visits), visits[:, 0].sum()
-        volumes = np.zeros(len(rare))
-        if rare.any():
-            volumes = tuner.hidden_volumes(count * tuner.intervals()[0]) + _VISITS_PER_ENTRY / (tuner.weights * count)
+            trips, minor = max(round_trips, _FEWEST_TRIPS), min(tuner.tempering.minor_weight, 0.5)
+            sector_weight = minor * (_FEWEST_TRIPS / trips) ** 2 * (trips < TRUSTED_TRIPS)
+            neighbours = len(owners) - len(np.unique(owners))
+            skew[0] = np.sqrt(_SHARED_TRIPS * neighbours / trips * 4 * minor * (1 - minor))
+        count = visits[:, 0].sum()
+        hidden, volumes = (
+            tuner.hidden_volumes(count * tuner.intervals()[0]),
+            visits.sum(axis=0) / (tuner.weights * count),
+        )
+        # A single leg can be put into any state. Only worms of bilinears alone may need a rare one.
+        is_two_leg = np.array([False, *(space.space.function is Function.TWO_LEG for space, _ in plan.classes)])
+        is_rare = seldom_visited(visits) | (is_two_leg & (stays < TRUSTED_STAYS) & (volumes < _SMALL_PART * hidden))
+        rare = is_rare * np.minimum(hidden + _VISITS_PER_ENTRY / (tuner.weights * count), plan.largest_volumes)
         beta = plan.model.beta
-        return cls(rare * volumes / beta, _long_stays(plan, tuner, visits) / beta, skew, sector_weight)
+        long_stays = _long_stays(plan, tuner, visits)
+        smooth = np.hypot(long_stays, _missed_stays(plan, volumes, stays))
+        lacks_stays = (long_stays > 0) | (stays < TRUSTED_STAYS)
+        return cls(rare / beta, smooth / beta, lacks_stays, skew, volume_skew, sector_weight)
 
 
 def seldom_visited(visits: Array) -> Array:
     return np.append(False, (visits[:, 1:] > 0).mean(axis=0) < 0.5)
 
 
-def round_trips(tuner: Tuner, visits: Array) -> float:
-    """To the hottest rung and back, at the pace found in tuning. They start only from configurations without a worm."""
-    return tuner.tempering.round_trips(visits[:, 0].sum() * tuner.intervals()[0] / tuner.state.shares[0])
-
-
-def _skew(visits: Array) -> Array:
+def _stays_and_skews(visits: Array) -> tuple[Array, Array, Array]:
     """With the bins in the order of time. The number of independent stays follows from the scatter of their sums."""
     scatter = visits - np.outer(visits.sum(axis=1), visits.sum(axis=0)) / visits.sum()
     joined = np.add.reduceat(scatter, np.arange(0, len(visits), _NEIGHBOURS))
     variances = (scatter**2).sum(axis=0)
     lasting = np.maximum((joined**2).sum(axis=0) / np.maximum(variances, 1), 1)
     stays = np.maximum(visits.sum(axis=0) ** 2 / np.maximum(variances * lasting, 1), 1)
-    widened = lasting * (1 + _MISSED_STAYS**2 / stays)
-    # The widening sets in gradually, from the number of stays that is trusted to half of it.
-    skew = np.sqrt((widened - 1) * np.clip(TRUSTED_STAYS / stays - 1, 0, 1))
-    skew[0] = 0
-    return np.asarray(skew)
+
+    def skew(widening: Array, enough: int) -> Array:
+        """It sets in gradually, and is whole at half that number of stays."""
+        return np.append(0.0, np.sqrt((lasting * widening - 1) * np.clip(enough / stays - 1, 0, 1))[1:])
+
+    # A larger volume would scatter more. This is the upper end of the score interval of a Poisson count.
+    half = _SIGMAS / 2 / np.sqrt(stays)
+    volume_skew = skew((half + np.hypot(1, half)) ** 2, _GAUSSIAN_STAYS)
+    return stays, skew(1 + _MISSED_STAYS**2 / stays, TRUSTED_STAYS), volume_skew
+
+
+def _missed_stays(plan: Plan, volumes: Array, stays: Array) -> Array:
+    """The volume of a few stays, for the classes with a time integral.
+
+    Most of their samples are near zero at any frequency but 0, so their scatter says little of the few that are not.
+    """
+    integrated = np.array([False, *(plan.integrates(space.space.name) for space, _ in plan.classes)])
+    return np.asarray(integrated * _UNSEEN_STAYS * volumes * np.maximum(1 / stays - 1 / _AMPLE_STAYS, 0))
+
+
+def lopsided_error(scatter: Array) -> Array:
+    """For entries whose bins deviate far more to one side, as [bin, entry].
+
+    Such a mean is made by a few events, and a run that has met too few of them also finds too small a scatter. The
+    third moment over the second is the size of one event.
+    """
+    squares = np.abs(scatter) ** 2
+    variances = squares.sum(axis=0)
+    events = np.abs((scatter * squares).sum(axis=0)) / np.maximum(variances, 1e-300)
+    return np.asarray(_UNSEEN_STAYS * np.sqrt(np.maximum(events**2 - _LOPSIDED_BY_CHANCE**2 * variances, 0)))
 
 
 def _long_stays(plan: Plan, tuner: Tuner, visits: Array) -> Array:
     """The volume of a few stays in which a worm joins two sectors, for the classes that have had no time for them."""
     tempering, interval = tuner.tempering, tuner.intervals()[0]
-    if not plan.classes or not (tempering.sectors > 1 or tempering.is_degenerate):
+    # In a gap, sectors that the plain moves cross count as one in the survey. A worm between them is no faster for it.
+    if not plan.classes or not (tempering.sectors > 1 or tempering.is_degenerate or tempering.has_gap):
         return np.zeros(len(plan.classes) + 1)
     worms = plan.problem.worms.classes
-    is_green = np.array([len(worm.legs) == 2 and min(worm.legs) >= 0 for worm in worms])
-    # One electron more or less never joins two sectors that symmetry makes equal, and one slot joins none.
+    flavors = plan.model.flavors
+    is_green = np.array([len(w.legs) == 2 and min(w.legs) >= 0 and w.legs[1] - w.legs[0] == flavors for w in worms])
+    # An electron that returns to its flavor never joins two sectors that symmetry makes equal. One slot joins none.
     factors = np.where(is_green, _GREEN_STAY * (tempering.sectors > 1), _OTHER_STAY)
     stays = factors * np.array([len(worm.legs) > 1 for worm in worms]) * (tuner.state.operators / 2) ** 2 / interval
     spent = visits.sum(axis=0)
     # Twins hand a worm to one another, and so share their long stays.
     shared = np.array([spent[list({index, *worm.twins})].sum() for index, worm in enumerate(worms)])
     unseen = _MISSED_LONG_STAYS * np.maximum(stays - shared / _ENOUGH_LONG_STAYS, 0)
-    return np.asarray(np.minimum(unseen / (tuner.weights * spent[0]), plan.largest_volumes / 4))
+    return np.asarray(np.minimum(unseen / (tuner.weights * spent[0]), plan.plateau_volumes))

@@ -24,6 +24,8 @@ cdef inline bint attempt(Chain* chain, Move move, bint coin) noexcept nogil:
         return toggle_worm_on_new_path(chain)
     elif move == MOVE_WORM_SHIFT or move == MOVE_WORM_SHIFT_TWO:
         return shift_worm(chain, coin, move == MOVE_WORM_SHIFT_TWO)
+    elif move == MOVE_WORM_DRAG:
+        return drag_worm(chain, coin)
     elif move == MOVE_WORM_CHANGE:
         return change_worm(chain)
     elif move == MOVE_WORM_TWIN:

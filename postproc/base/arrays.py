@@ -20,3 +20,9 @@ def fermionic(n: ArrayLike, beta: float) -> Array:
 def bosonic(m: ArrayLike, beta: float) -> Array:
     """w_m = 2m pi / beta"""
     return np.asarray(2 * np.asarray(m, dtype=float) * np.pi / beta)
+
+
+def hermitian_parts(matrices: Array) -> tuple[Array, Array]:
+    """Hermitian A and B with matrices = A + iB."""
+    adjoint = matrices.conj().swapaxes(-1, -2)
+    return (matrices + adjoint) / 2, (matrices - adjoint) * -0.5j

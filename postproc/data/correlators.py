@@ -1,9 +1,14 @@
 """What a solver hands to post-processing: the impurity problem and its tables."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ..base.arrays import Array
+from ..base.stored import from_record
+from .cell import Cell
 from .records import ResultRecords
 from .spaces import SPACES, ChannelName, Function, Space
 from .tables import Table
@@ -80,6 +85,21 @@ class Correlators:
     records: ResultRecords = field(
         default_factory=lambda: ResultRecords()
     )  # the case, the run, the DMFT loop: stored as they are
+    # In a cell with inequivalent sites, that of site 0 holds the other impurities. Their bins go with its own.
+    others: tuple[Correlators, ...] = ()
+
+    @property
+    def impurities(self) -> tuple[Correlators, ...]:
+        return (replace(self, others=()), *self.others)
+
+    @classmethod
+    def of_impurities(cls, impurities: Sequence[Correlators]) -> Correlators:
+        return replace(impurities[0], others=tuple(impurities[1:]))
+
+    @property
+    def cell(self) -> Cell | None:
+        """None for an impurity, or a lattice whose case has no sites."""
+        return from_record(Cell, self.records["cell"]) if "cell" in self.records else None
 
     @property
     def flavors(self) -> int:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import zlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..base.array_cache import ArrayCache, key_of
 from ..base.arrays import Array, Component
 from ..base.errors import NotMeasuredError
 
@@ -21,6 +22,8 @@ CONJUGATE, NEGATE, POSITION_SHIFT = 1, 2, 2
 _SIGNS = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, -1.0], [-1.0, 1.0]])  # of the real and imaginary part, by those bits
 GATHERED = 1 << 15  # entries that are decoded at once, so that they stay in the processor's cache
 _PROBES = 1021  # entries with independent probes; a prime, so that no stride of a box repeats them
+# In a rotated basis, hundreds of components are made of the same few rows. So those are decoded once, and kept here.
+_ROWS, _MANY_TERMS, _MOST_KEPT = ArrayCache(), 8, 1 << 22
 
 
 @dataclass(frozen=True)
@@ -156,15 +159,44 @@ class Table:
         for length, grid in zip(shape, grids, strict=True):
             flat = flat * length + (grid + length // 2)
         rows, coefficients = self.component_map.terms(component)
-        starts, points = rows.astype(np.int64)[:, None] * math.prod(shape), flat.ravel()
-        binned = np.empty((len(self.norm), flat.size), dtype=complex)
-        step = max(1, GATHERED // (len(self.norm) * max(1, len(rows))))
-        for start in range(0, flat.size, step):
-            entries = self._entries(starts + points[start : start + step])
-            binned[:, start : start + step] = entries[:, 0] * coefficients if len(rows) == 1 else coefficients @ entries
+        points, size = flat.ravel(), math.prod(shape)
+        if len(rows) >= _MANY_TERMS and self._row_count * len(self.norm) * points.size <= _MOST_KEPT:
+            every = _ROWS.dense((self._token, key_of([points])), partial(self._all_rows, points, size))
+            factors = np.zeros(len(every), dtype=every.dtype)
+            factors[rows] = coefficients
+            binned = (factors @ every).astype(complex).reshape(len(self.norm), -1)
+        else:
+            binned = self._combined(rows.astype(np.int64) * size, coefficients, points)
         samples = _with_each_left_out(binned)
         samples *= 1 / self._norms[:, None]
         return samples.reshape(self.sample_count, *flat.shape)
+
+    @cached_property
+    def _token(self) -> object:
+        """Stands for this table in a cache, without keeping it alive."""
+        return object()
+
+    @cached_property
+    def _row_count(self) -> int:
+        return int(self.component_map.rows.max()) + 1
+
+    def _all_rows(self, points: Array, size: int) -> Array:
+        """[row, bin and point], in the precision of the sums."""
+        found = np.empty((self._row_count, len(self.norm) * points.size), dtype=np.result_type(self.sums, np.complex64))
+        for row in range(len(found)):
+            found[row] = self._combined(np.array([row * size]), np.ones(1), points).ravel()
+        return found
+
+    def _combined(self, starts: Array, coefficients: Array, points: Array) -> Array:
+        """[bin, point], of the rows that begin at these entries."""
+        binned = np.empty((len(self.norm), points.size), dtype=complex)
+        step = max(1, GATHERED // (len(self.norm) * max(1, len(starts))))
+        for start in range(0, points.size, step):
+            entries = self._entries(starts[:, None] + points[start : start + step])
+            binned[:, start : start + step] = (
+                entries[:, 0] * coefficients if len(starts) == 1 else coefficients @ entries
+            )
+        return binned
 
     def _entries(self, flat: Array) -> Array:
         """Shape (bins, *flat)."""

@@ -81,6 +81,18 @@ def estimate(samples: Array) -> Estimate:
     return Estimate(np.array(samples[0]), lambda: np.sqrt(variance(samples)))
 
 
+def without_bias(samples: Array) -> Array:
+    """The estimate, less what the curvature of a function makes of its noise. That adds up in a mean over many runs.
+
+    A correction of more than half the error is beyond such an expansion, and is cut down to that.
+    """
+    if (bins := len(samples) - 2) < BINS_FOR_WEIGHTS:
+        return np.array(samples[0])
+    bias = (bins - 1) * (samples[1:-1] - samples[0]).mean(axis=0)
+    most = np.sqrt(statistical_variance(samples)) / 2
+    return np.asarray(samples[0] - bias * most / np.maximum(np.maximum(abs(bias), most), 1e-300))
+
+
 def row_count(table: Table) -> int:
     return table.sample_count + 1
 

@@ -17,10 +17,12 @@ from ..base.errors import NotMeasuredError
 from ..data.baths import HYBRIDIZATION, LEVELS, SHIFT
 from ..data.correlators import Correlators
 from ..data.tables import Table
-from ..statistics.jackknife import combine, dense, pair_sums_of, read, row_count
+from ..statistics.jackknife import combine, dense, pair_sums_of, read, row_count, squared, statistical_variance
 from ..statistics.tails import Bases, fit_line
 
 FAR_AWAY = 10**9  # an index at which only the leading term of a tail is left
+# Up to the first relative error of G, that of 1 / G^4 is linear enough. Past it, G is tried so many errors smaller.
+_LINEAR_NOISE, _SIGMAS_COVERED, _MOST_SHRINKING = 0.05, 3.0, 0.9
 
 
 def adjoint(matrices: Array) -> Array:
@@ -184,6 +186,18 @@ class OneParticle:
         return np.asarray(t_matrix @ self._inverse(self._identity + free @ t_matrix))
 
     @cached_property
+    def _change_for_small_green(self) -> Array:
+        """Of Sigma, as [n, i, j], if G is far smaller than measured. It goes into the last row.
+
+        Sigma has 1 / G and F has 1 / G^4. Where G is very noisy, a linear error misses how large they may be.
+        """
+        inverse = self._free_inverse(np.arange(self.measured)) - self._measured_sigma
+        # Of each row of G^-1 dG. Where G mixes flavors, it can be nearly singular though no entry is small.
+        noise = np.sqrt((squared(inverse[0]) @ statistical_variance(self._inverse(inverse))).sum(axis=2))
+        factors = (1 - np.clip(_SIGMAS_COVERED * (noise - _LINEAR_NOISE), 0, _MOST_SHRINKING)) ** -0.5
+        return np.asarray(inverse[0] * (1 - factors[:, :, None] * factors[:, None, :]))
+
+    @cached_property
     def _measured_moment(self) -> Array | None:
         if "moment_qq" not in self._tables or self._correlators.hybridization is None:
             return None
@@ -234,6 +248,8 @@ class OneParticle:
     def _compute(self, name: str, n: Array) -> Array:
         sigma = self._measured_sigma[:, np.minimum(n, self.measured - 1)]
         beyond = n >= self.measured
+        if self.rows > 2 and not name.startswith("green"):
+            sigma[-1] += self._change_for_small_green[np.minimum(n, self.measured - 1)]
         if beyond.any():
             sigma[:, beyond] = self.mean_bilinear[:, None] + self._dynamic_tail(n[beyond])
         if name == "self_energy":

@@ -114,6 +114,9 @@ def _profile(shell: Array, power: Array, variances: Array, added: Array, onset: 
         uncertainty = float(np.sqrt(2 * np.sum(variances[found] ** 2)) / found.sum())
         stands_out = signal > SIGNIFICANCE * uncertainty
         size = np.sqrt(signal) if stands_out else min(continued, np.sqrt(max(signal, 0.0) + 2 * uncertainty))
+        if this < onset:
+            # When it is cold, R can still rise here. So the power law gives way to what the cell itself shows.
+            size = max(size, np.sqrt(max(signal - uncertainty, 0.0)))
         # The last shell holds only the corners of the box, which are not typical of it.
         floor = continued if this == last else sizes[this - 1] * SHELL_RATIO**-FASTEST_DECAY
         sizes[this] = max(size, floor) if this > first else size

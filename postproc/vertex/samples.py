@@ -54,6 +54,17 @@ def broadcast(*indices: ArrayLike) -> list[Array]:
         raise InputError(f"Matsubara indices of the shapes {shapes} do not broadcast") from None
 
 
+def checked_component(indices: Sequence[int], legs: int, count: int, spin: str | None) -> Component:
+    try:
+        component = tuple(map(operator.index, indices))
+    except TypeError:
+        component = ()
+    if len(component) != legs or not all(0 <= index < count for index in component):
+        kind = "flavor" if spin is None else "orbital"
+        raise InputError(f"expected {legs} {kind} indices from 0 to {count - 1}, not {indices!r}")
+    return component
+
+
 def _is_used(name: str, estimators: str, *, has_bath: bool) -> bool:
     kind = QUANTITIES.get(name)
     return kind is None or kind.is_plain or (estimators == "improved" and (has_bath or not kind.uses_q))
@@ -84,16 +95,7 @@ class Samples:
         self.full_vertex = Vertex(self.tables, interaction, one, Asymptotics(self.kernels, interaction), work)
 
     def component(self, indices: Sequence[int], legs: int, spin: str | None = None) -> Component:
-        kind, count = (
-            ("flavor", self.correlators.flavors) if spin is None else ("orbital", self.correlators.flavors // 2)
-        )
-        try:
-            component = tuple(map(operator.index, indices))
-        except TypeError:
-            component = ()
-        if len(component) != legs or not all(0 <= index < count for index in component):
-            raise InputError(f"expected {legs} {kind} indices from 0 to {count - 1}, not {indices!r}")
-        return component
+        return checked_component(indices, legs, self.correlators.flavors // (1 if spin is None else 2), spin)
 
     def spin_terms(self, indices: Sequence[int], spin: str | None) -> list[tuple[int, Component]]:
         """The signs and flavor components of X_uuuu + X_uudd (density) or X_uuuu - X_uudd (magnetic)."""

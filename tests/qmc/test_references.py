@@ -11,7 +11,17 @@ import ctqmc
 import ctqmc.ed
 
 
-@pytest.mark.parametrize("name", ["atom", "hubbard", "two_orbital", "three_orbital", "off_diagonal", "complex"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "atom",
+        "hubbard",
+        "two_orbital",
+        "three_orbital",
+        pytest.param("off_diagonal", marks=pytest.mark.long),
+        "complex",
+    ],
+)
 def test_reference_case(name, reference):
     result = ctqmc.run(reference / f"{name}.toml", steps=4_000_000, seed=1)
     pulls = []

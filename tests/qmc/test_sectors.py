@@ -95,6 +95,22 @@ def test_the_survey_finds_the_sectors_and_their_exact_energies(model, electrons)
         assert found[count].energy_error < 2
 
 
+@pytest.mark.long
+def test_the_survey_waits_for_lines_that_only_one_pair_of_flavors_can_take():
+    """The atom prefers three electrons. Two are as low only with 70 lines, which take thousands of steps to grow."""
+    source = {
+        "beta": 183.0,
+        "impurity": {"orbitals": 3, "mu": 0.558, "levels": [[-0.109, 0.0024, 0], [0.0024, -0.272, 0], [0, 0, 0.33]]},
+        "interaction": {"type": "kanamori", "u": 0.504, "j": 0.123},
+        "bath": {"energies": [-1.498], "hoppings": [[0.573, "0.0014j", 0.0]]},
+    }
+    plan = plan_of(source)
+    for seed in range(8):
+        survey = Survey(plan)
+        survey.walker = make_walker(plan.problem, np.random.SFC64(seed))
+        assert {round(sector.traits[-1] / 0.3) for sector in finished(survey.competing_sectors())} == {2, 3}
+
+
 def test_the_survey_starts_the_walker_in_the_lowest_sector_and_not_in_the_atoms():
     source = trap("spin_crossover", beta=150.0)
     source["impurity"]["levels"] = [-1.495, 1.495]
@@ -105,7 +121,7 @@ def test_the_survey_starts_the_walker_in_the_lowest_sector_and_not_in_the_atoms(
 
 @pytest.mark.parametrize("source", [hubbard(), gapped(60.0, 0.7, 2.2, 0.3, energies=(-0.6, 0.02))])
 def test_nothing_is_tempered_where_one_sector_has_all_the_weight(source):
-    assert finished(find_tempering(plan_of(source))).share == 0
+    assert finished(find_tempering(plan_of(source))).sectors == 1
 
 
 @pytest.mark.parametrize("model", [hubbard, pytest.param(kanamori, marks=pytest.mark.long)])
@@ -116,7 +132,7 @@ def test_tempering_biases_no_table(monkeypatch, model):
         yield 0.0
         shifts = np.random.default_rng(0).random(len(plan.problem.local.dimensions))
         rungs = {"betas": np.array([3.0, 2.0, 1.0]), "orders": np.array([3.0, 2.0, 1.0]), "log_weights": np.arange(3.0)}
-        return Tempering(minor_weight=0.5, block_shifts=shifts, steps=100.0, **rungs)
+        return Tempering(minor_weight=0.5, block_shifts=shifts, **rungs)
 
     monkeypatch.setattr(tuning, "find_tempering", forced)
     assert_within_errors(sample_and_compare(model(), steps=3_000_000), noise=120)
@@ -139,7 +155,7 @@ def test_a_walker_that_is_saved_on_any_rung_retraces_its_steps():
     for walker in walkers:
         walker.set_move_table(move_table(plan, {}))
         walker.set_rungs(found.rungs(plan))
-        found.weigh(walker, 1.0)
+        found.weigh(walker, plan, 1.0)
     for _ in range(30):
         state, generators[1].state = walkers[0].state(), generators[0].state
         rungs.add(state[0])
@@ -158,7 +174,7 @@ def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_secto
 
     def blocked(guess, *_):
         yield 0.0
-        return replace(guess, log_weights=-1e3 * np.arange(len(guess.betas)), steps=1e9)
+        return replace(guess, log_weights=-1e3 * np.arange(len(guess.betas)))
 
     monkeypatch.setattr(tempering, "_tuned", blocked)
     paths, exact = [tmp_path / f"{seed}.h5" for seed in range(2)], exact_result(source)

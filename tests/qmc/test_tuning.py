@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.raw_tables import SMALL_BOXES, hubbard, kanamori
+from support.raw_tables import SMALL_BOXES, assert_within_errors, hubbard, kanamori, sample_and_compare
 
 import ctqmc
 from ctqmc.case import read_case
@@ -14,6 +14,7 @@ from ctqmc.postproc.data.spaces import SPACES, FixedShare, slots
 from ctqmc.qmc.moves import move_table
 from ctqmc.qmc.plan import Plan, Setting
 from ctqmc.qmc.tuning import Tuner, time_shares
+from ctqmc.qmc.undersampling import lopsided_error
 
 TWO_LEG = {"two_leg": {"bosonic": 1}}
 
@@ -46,6 +47,15 @@ def test_the_time_of_covered_classes_goes_where_it_lowers_the_error(measure, par
     assert shares.sum() == pytest.approx(1)
     assert (shares[0] > 0.4) == partition_is_largest
     assert 0 < shares[plan.covered_by_segments].max() < shares[plan.class_ranges["two_leg_pp_q"]].min()
+
+
+def test_a_gap_gives_g_more_time_and_takes_it_evenly_from_the_rest():
+    plan = plan_of(hubbard(measure=SMALL_BOXES))
+    usual, in_gap = (time_shares(plan, np.ones(len(plan.classes) + 1), {}, has_gap=gap) for gap in (False, True))
+    green = plan.class_ranges["green"]
+    assert usual[green].sum() < 0.05 < 0.1 < in_gap[green].sum()
+    others = np.delete(in_gap / usual, green)
+    np.testing.assert_allclose(others, others[0])
 
 
 def test_each_move_has_its_own_factor_and_acceptance_rate():
@@ -81,3 +91,32 @@ def test_tuning_does_not_end_while_one_class_keeps_the_walker():
         tuner._refine(visits)
     assert not tuner.state.settled
     assert tuner.weights[1] < before / 50
+
+
+def test_a_walker_frees_itself_from_classes_whose_weights_are_far_too_large(monkeypatch):
+    """The largest tables of three kinds of estimator keep the walker for longer than the whole run."""
+    freeze = Tuner.freeze
+
+    def spoiled(tuner, ranks):
+        if not tuner.state.frozen:
+            freeze(tuner, ranks)
+            for name in ("green", "two_leg_ph", "four_leg"):
+                tuner.state.log_weights[tuner._plan.class_ranges[name][0]] += 4 * np.log(32)
+
+    monkeypatch.setattr(Tuner, "freeze", spoiled)
+    assert_within_errors(sample_and_compare(hubbard(), steps=4_000_000), noise=100)
+
+
+def test_no_weight_falls_without_end_while_a_worm_stays_whatever_its_weight():
+    plan = plan_of(hubbard(measure=SMALL_BOXES))
+    tuner = Tuner(plan, read_case(hubbard()).run)
+    for _ in range(20):
+        tuner._refine(1e5 * (np.arange(len(tuner.weights)) == 1))
+    assert tuner.weights[1] * plan.largest_volumes[1] > 1e-4
+
+
+def test_only_lopsided_bins_get_a_further_error():
+    random = np.random.default_rng(0)
+    for draws, least, most in ((random.normal(size=(32, 999)), 0, 0.02), (random.poisson(0.06, (32, 999)), 1.5, 3)):
+        scatter = (draws - draws.mean(axis=0))[:, draws.any(axis=0)]
+        assert least <= np.mean(lopsided_error(scatter) / np.linalg.norm(scatter, axis=0)) < most
