@@ -100,6 +100,8 @@ def ladder_dga(
 
 def _checked_lattice(result: Result) -> TightBindingLattice:
     lattice = lattice_of(result, "DΓA")
+    if result.sites > 1 or lattice.orbitals > result.flavors // 2:
+        raise InputError("DΓA is for a cell of one site without other bands. For any other, use 'ctqmc export adga'")
     if not isinstance(lattice, TightBindingLattice) or lattice.grid.max() == 1:
         raise InputError(
             "DΓA needs H(k) at every momentum. The Bethe lattice has none, nor has an H(k) file without a uniform grid"

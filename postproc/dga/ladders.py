@@ -21,8 +21,8 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.progress import progress
 from ..data.baths import has_loop_noise
-from ..ladder.lattice_susceptibility import local_inverse
 from ..ladder.matrices import EXPLICIT_TAIL, Ladder
+from ..ladder.site_ladder import local_inverse
 from ..vertex.samples import SPINS, Samples
 from .rows import SMALL, Rows
 from .zone import Zone
