@@ -12,6 +12,7 @@ from .version import VERSION as __version__
 
 if TYPE_CHECKING:
     from .case import InputWarning
+    from .dmft.occupations import band_occupations
     from .job.run import run
     from .job.solver import Solver
     from .lattice.dga import ladder_dga
@@ -30,6 +31,7 @@ __all__ = [
     "Result",
     "Solver",
     "__version__",
+    "band_occupations",
     "fully_irreducible_vertex",
     "irreducible_vertex",
     "ladder_dga",
@@ -45,6 +47,7 @@ _LOADED_ON_USE = {
     "run": ".job.run",
     "Solver": ".job.solver",
     "InputWarning": ".case.remarks",
+    "band_occupations": ".dmft.occupations",
     "ladder_dga": ".lattice.dga",
     **dict.fromkeys(["lattice_susceptibility", "LatticeWarning"], ".lattice.momentum"),
     **dict.fromkeys(["irreducible_vertex", "reducible_vertex", "fully_irreducible_vertex"], ".postproc.ladder.parquet"),

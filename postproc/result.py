@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .base.arrays import Array
-from .base.errors import NotMeasuredError
+from .base.errors import InputError, NotMeasuredError
 from .base.progress import progress
 from .data.baths import has_loop_noise
 from .data.correlators import Correlators
+from .data.rotation import in_basis
 from .statistics.jackknife import ESTIMATE, Estimate, estimate, read, variance
 from .vertex.legs import leg_indices
 from .vertex.planes import SMALLEST_PLANE, Plane, pick, spanned
@@ -79,9 +80,28 @@ class Result:
         self.correlators = correlators
         self.beta, self.flavors = correlators.beta, correlators.flavors
         self.samples = Samples(correlators, estimators)
+        self._estimators, self._sites = estimators, {0: self}
+        self.whole = self  # that of site 0, whose correlators hold those of the whole cell
+        self.sites = len(cell.orbitals) if (cell := correlators.cell) else 1
 
     def __repr__(self) -> str:
         return f"Result(beta={self.beta:g}, flavors={self.flavors}, tables={sorted(self.samples.tables)})"
+
+    def site(self, index: int) -> Result:
+        """The result of one of the `sites` of a cell, in the basis of its own bands. At first a result is of site 0.
+
+        >>> result.sites, result.site(0) is result
+        (1, True)
+        """
+        if not (isinstance(index, int | np.integer) and 0 <= index < self.sites):
+            have = f"the sites 0 to {self.sites - 1}" if self.sites > 1 else "only site 0"
+            raise InputError(f"there is no site {index!r}: this result has {have}")
+        whole = self.whole
+        if index not in whole._sites and (cell := whole.correlators.cell):
+            solved = whole.correlators.impurities[cell.impurities[index]]
+            whole._sites[index] = Result(in_basis(solved, cell.rotation_of(index)), estimators=self._estimators)
+            whole._sites[index].whole = whole
+        return whole._sites[index]
 
     def density(self, i: int, *, spin: str | None = None) -> Estimate:
         """The occupation <d+_i d_i> of a flavor. With `spin`, n_up + n_down or n_up - n_down of the orbital i.

@@ -17,7 +17,19 @@ from .delta_tables import read_delta_table
 from .orbital_names import FoundNames, names_in_text
 from .section import Section
 
-KEYS = ("energies", "hoppings", "delta_tau", "delta_iw", "result", "format", "matrix", "group", "blocks", "mend_noise")
+KEYS = (
+    "energies",
+    "hoppings",
+    "delta_tau",
+    "delta_iw",
+    "result",
+    "site",
+    "format",
+    "matrix",
+    "group",
+    "blocks",
+    "mend_noise",
+)
 MAX_LEVELS = 4096
 
 
@@ -31,6 +43,8 @@ class EarlierImpurity(NamedTuple):
 
 
 def read_bath(section: Section, beta: float, orbitals: int) -> Bath:
+    if "site" in section:
+        raise section.error("site", "goes with 'result', and picks one of its sites. Remove it")
     source = section.exclusive("energies", "delta_tau", "delta_iw")
     if source in ("delta_tau", "delta_iw"):
         section.exclusive("hoppings", source)
@@ -60,13 +74,14 @@ def _read_levels(section: Section, beta: float, orbitals: int) -> DiscreteBath:
 
 def read_earlier_impurity(section: Section, beta: float, orbitals: int) -> EarlierImpurity:
     """The impurity that the result named in [bath] has solved."""
-    from ..postproc.io.result_file import read_correlators
+    from ..postproc.io.result_file import load
 
     for key in KEYS:
-        if key != "result":
+        if key not in ("result", "site"):
             section.exclusive("result", key)
     path = section.file("result")
-    earlier = read_correlators(path)
+    whole = load(path)
+    earlier = whole.site(section.integer("site", 0, whole.sites - 1, 0)).correlators
     records = earlier.records
     if "model" not in records:
         raise section.error("result", "names a result that holds no bath. Use one from 'ctqmc run' or 'ctqmc ed'")
@@ -88,5 +103,5 @@ def read_earlier_impurity(section: Section, beta: float, orbitals: int) -> Earli
     if records.get("solver", "").startswith("import"):
         section.remarks.foreign_files.append(path)
     found = FoundNames(names, str(path) if names else "")
-    shift = earlier.shift if "sweeps" in records.get("dmft", {}) else None
+    shift = earlier.shift if "sweeps" in records.get("dmft", {}) and not earlier.cell else None
     return EarlierImpurity(bath, model.levels, mu, found, model.interaction, shift)

@@ -18,11 +18,13 @@ from ..postproc.base.errors import InputError
 from ..system.textfile import TextFile
 from .orbital_names import FoundNames
 from .section import HERMITIAN_TOLERANCE, Section
-from .spin_order import read_spin_order, spin_fastest
+from .spin_order import bands_in, read_spin_order, spin_fastest
 
 
-def read_lattice_file(section: Section, orbitals: int, tolerance: float) -> tuple[Lattice | Hoppings, FoundNames]:
-    """Hoppings still need a grid to be a lattice."""
+def read_lattice_file(
+    section: Section, orbitals: int | None, tolerance: float
+) -> tuple[Lattice | Hoppings, FoundNames]:
+    """Hoppings still need a grid to be a lattice. `orbitals` is None for a cell."""
     if section.holds_array("file"):
         return _from_array(section, orbitals, tolerance), FoundNames()
     path = section.file("file")
@@ -37,6 +39,7 @@ def read_lattice_file(section: Section, orbitals: int, tolerance: float) -> tupl
         content = _with_wsvec(section, path, wannier90.read_hoppings(file, orbitals)).hermitian_part()
     size = (content.matrices if isinstance(content, Hoppings) else content.hamiltonians).shape[1]
     projections, names = _projections(path, size, orbitals)
+    orbitals = bands_in(section, size, orbitals)
     if isinstance(content, Hoppings):
         # Some interfaces to wannier90 list all up first, whatever the .win says.
         order = read_spin_order(
@@ -48,8 +51,10 @@ def read_lattice_file(section: Section, orbitals: int, tolerance: float) -> tupl
     return content, names
 
 
-def _projections(path: Path, size: int, orbitals: int) -> tuple[Projections | None, FoundNames]:
+def _projections(path: Path, size: int, orbitals: int | None) -> tuple[Projections | None, FoundNames]:
     """The .win file is a help, so no fault of it stops the case."""
+    if orbitals is None:
+        return None, FoundNames(None, "the .win file is not read for a case with [[site]]")
     if (win := wannier90.beside(path, ".win")) is None:
         return None, FoundNames(None, "no .win file of its name lies beside it")
     try:
@@ -96,9 +101,10 @@ def _refuse_keys_of_hoppings(section: Section) -> None:
 
 
 def _through_points(
-    section: Section, orbitals: int, tolerance: float, k_points: Array, values: Array, *, default_order: str
+    section: Section, orbitals: int | None, tolerance: float, k_points: Array, values: Array, *, default_order: str
 ) -> Lattice:
     _refuse_keys_of_hoppings(section)
+    orbitals = bands_in(section, values.shape[1], orbitals)
     as_listed = lattice_through(orbitals, tolerance, k_points, values)
     in_space = as_listed.hoppings if isinstance(as_listed, TightBindingLattice) else values.mean(axis=0)[None]
     if (order := read_spin_order(section, in_space, orbitals, default_order)) == "fast":
@@ -117,23 +123,25 @@ def _without_points(section: Section, lattice: WeightedLattice, default_order: s
     return replace(lattice, values=spin_fastest(values, order))
 
 
-def _from_dft_tools(section: Section, file: TextFile, orbitals: int, tolerance: float) -> Lattice:
+def _from_dft_tools(section: Section, file: TextFile, orbitals: int | None, tolerance: float) -> Lattice:
     found = read_dft_tools(file, orbitals)
     points, size = found.hamiltonians.shape[:2]
     section.remarks.notes.append(
         f"{file.path} was read as DFTTools' H(k), with {points} k points. "
         f"Its density, {found.electrons:g}, is not used: 'mu' or 'filling' of [impurity] is"
     )
-    if found.correlated != size:
+    if orbitals is not None and found.correlated != size:
         section.remarks.warnings.append(
             f"{file.path} has {found.correlated} correlated orbitals among {size}, but here all of them interact"
         )
-    return _without_points(section, WeightedLattice(orbitals, tolerance, found.hamiltonians, found.weights), "slow")
+    bands = bands_in(section, size, orbitals)
+    return _without_points(section, WeightedLattice(bands, tolerance, found.hamiltonians, found.weights), "slow")
 
 
-def _from_array(section: Section, orbitals: int, tolerance: float) -> Lattice:
+def _from_array(section: Section, orbitals: int | None, tolerance: float) -> Lattice:
     """[k1, k2, k3, a, b] on a uniform grid from Gamma, or [k, a, b] at any points of equal weight."""
     values = section.large_array("file")
+    orbitals = bands_in(section, values.shape[-1], orbitals)
     if values.ndim not in (3, 5) or values.shape[-2:] not in ((orbitals,) * 2, (2 * orbitals,) * 2) or not values.size:
         raise section.error(
             "file",

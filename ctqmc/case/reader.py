@@ -5,44 +5,50 @@ from __future__ import annotations
 import os
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..impurity.bath import Bath
-from ..impurity.interaction import real_if_possible, spin_orbit, with_spin
 from ..impurity.model import Model
 from ..impurity.options import DmftOptions, Measure, RunOptions
 from ..lattice import Lattice
+from ..lattice.crystal import Crystal
 from ..postproc.base.arrays import Array
 from ..postproc.base.errors import InputError
+from ..postproc.data.cell import Cell
 from ..postproc.data.records import INPUT_WARNING
 from ..system.textfile import read_text
 from . import bath as bath_table
 from . import interaction as interaction_table
 from . import lattice as lattice_table
+from . import sites as site_tables
+from .cell import build_crystal
 from .mapping import text_and_arrays
 from .options import keys_of, reaching, read_dmft, read_measure, read_run
-from .orbital_names import FoundNames, names_in_use, with_names
-from .section import HERMITIAN_TOLERANCE, Section
+from .orbital_names import FoundNames, with_names
+from .section import Section
+from .shell import MAX_ORBITALS, read_shell
 
-MAX_ORBITALS = 5
 MIN_BETA, MAX_BETA = 1e-6, 1e5
 
+_START_KEYS = ("start_field", "start_levels")
 _TABLES = {
-    "impurity": ["orbitals", "mu", "filling", "levels", "field", "spin_orbit", "orbital_names"],
+    "impurity": ["orbitals", "mu", "filling", "levels", "field", "spin_orbit", "orbital_names", *_START_KEYS],
     "interaction": ["type", *dict.fromkeys(key for keys in interaction_table.KEYS.values() for key in keys)],
     "bath": list(bath_table.KEYS),
     "lattice": list(lattice_table.KEYS),
-    "dmft": keys_of(DmftOptions),
+    "dmft": [*keys_of(DmftOptions), "double_counting"],
     "measure": [*keys_of(Measure), "orbital_components"],
     "run": keys_of(RunOptions),
 }
 _HOMES = {key: f"under [{table}]" for table, keys in reversed(_TABLES.items()) for key in keys} | {
-    "beta": "at the top of the file, before the first table"
+    "beta": "at the top of the file, before the first table",
+    **dict.fromkeys(("bands", "same_as", "position"), "under a [[site]]"),
 }
 
 
@@ -51,7 +57,7 @@ class Case:
     path: Path | None  # None if the case was given as a mapping
     text: str
     beta: float
-    levels: Array  # flavor matrix without mu; on a lattice it is added to H(k)
+    levels: Array  # flavor matrix without mu; on a lattice it is added to H(k). This and the interaction are site 0's
     mu: float | None  # None at fixed filling
     filling: float | None
     interaction: Array  # antisymmetrised
@@ -64,6 +70,19 @@ class Case:
     warnings: tuple[str, ...] = ()  # what is doubtful in them
     other_readings: tuple[str, ...] = ()  # keys with which the same files give another model
     shift: Array | None = None  # of q in the DMFT result whose very impurity this is, so that the two can be merged
+    sites: Crystal | None = None  # None for an impurity, and for a lattice that is one plain site
+
+    @cached_property
+    def crystal(self) -> Crystal:
+        """Of any case with a lattice."""
+        if self.lattice is None:
+            raise ValueError("DMFT needs a case with a lattice")
+        return self.sites or Crystal(self.lattice, Cell.of_one_site(self.levels), (self.interaction,), 0 * self.levels)
+
+    @property
+    def impurities(self) -> int:
+        """The number of problems to solve."""
+        return len(self.sites.interactions) if self.sites else 1
 
     @property
     def flavors(self) -> int:
@@ -98,7 +117,7 @@ def read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
     for (name, key), array in arrays.items():
         entries[name][key] = array
     top = Section(entries, path)
-    top.allow(["beta", *_TABLES], _HOMES)
+    top.allow(["beta", "site", *_TABLES], _HOMES)
     tables = {name: top.section(name) for name in _TABLES}
     for name, table in tables.items():
         table.allow(_TABLES[name], _HOMES)
@@ -109,10 +128,34 @@ def read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
     beta = top.positive("beta")
     if not MIN_BETA <= beta <= MAX_BETA:
         raise top.error("beta", f"must lie between {MIN_BETA:g} and {MAX_BETA:g}. Choose another unit of energy")
-    impurity = tables["impurity"]
+    read = _read_cell if site_tables.asks_for_a_cell(top, tables) else _read_impurity
+    case = read(top, tables, _Given(path, text, beta, read_dmft(tables["dmft"]), read_run(tables["run"])))
+    if case.lattice is not None and "green" not in tables["measure"]:
+        crystal = case.crystal
+        spread = np.ptp(np.linalg.eigvalsh(crystal.local if crystal.cell.uncorrelated else crystal.cell.levels))
+        energy = crystal.bandwidth + crystal.strongest_interaction + spread
+        case = replace(case, measure=reaching(case.measure, beta * energy))
+    notes, warnings, others = (
+        tuple(dict.fromkeys(lines)) for lines in (top.remarks.notes, top.remarks.warnings, top.remarks.other_readings)
+    )
+    return replace(case, notes=notes, warnings=warnings, other_readings=others)
+
+
+class _Given(NamedTuple):
+    """What is read alike for every case."""
+
+    path: Path | None
+    text: str
+    beta: float
+    dmft: DmftOptions
+    run: RunOptions
+
+
+def _read_impurity(top: Section, tables: Mapping[str, Section], given: _Given) -> Case:
+    """With a bath, or as the one site of a lattice."""
+    impurity, beta = tables["impurity"], given.beta
     orbitals = impurity.integer("orbitals", 1, MAX_ORBITALS)
-    measure, run, dmft = read_measure(tables["measure"], orbitals), read_run(tables["run"]), read_dmft(tables["dmft"])
-    filling = _read_filling(impurity, orbitals, on_lattice="lattice" in top)
+    measure = read_measure(tables["measure"], orbitals)
     earlier, lattice, found = None, None, FoundNames()
     if "result" in tables["bath"]:
         earlier = bath_table.read_earlier_impurity(tables["bath"], beta, orbitals)
@@ -121,9 +164,9 @@ def read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
         bath = bath_table.read_bath(tables["bath"], beta, orbitals)
     if "lattice" in top:
         lattice, found = lattice_table.read_lattice(tables["lattice"], orbitals, beta)
-    names = _read_names(tables, orbitals, found, lattice)
-    interaction = interaction_table.read_interaction(tables["interaction"], orbitals, names)
-    levels = _read_levels(impurity, orbitals, names)
+    # After the lattice, whose message tells the user of a larger cell what to do.
+    filling = _read_filling(impurity, orbitals, on_lattice="lattice" in top)
+    levels, interaction = read_shell(impurity, tables["interaction"], orbitals, found, lattice)
     mu: float | None
     shift = None
     if earlier:
@@ -134,30 +177,27 @@ def read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
             shift = earlier.shift
     else:
         mu = impurity.number("mu") if filling is None else None
-    if lattice is not None and "green" not in tables["measure"]:
-        measure = reaching(
-            measure, beta * (lattice.bandwidth + np.abs(interaction).max() + np.ptp(np.linalg.eigvalsh(levels)))
-        )
-    text = with_names(text, found)
-    notes, warnings, others = map(tuple, (top.remarks.notes, top.remarks.warnings, top.remarks.other_readings))
-    return Case(
-        path,
-        text,
-        beta,
-        levels,
-        mu,
-        filling,
-        interaction,
-        bath,
-        lattice,
-        dmft,
-        measure,
-        run,
-        notes,
-        warnings,
-        others,
-        shift,
-    )
+    path, text, _, dmft, run = given._replace(text=with_names(given.text, found))
+    return Case(path, text, beta, levels, mu, filling, interaction, bath, lattice, dmft, measure, run, shift=shift)
+
+
+def _read_cell(top: Section, tables: Mapping[str, Section], given: _Given) -> Case:
+    impurity, (path, text, beta, dmft, run) = tables["impurity"], given
+    sections = site_tables.site_sections(top, impurity)
+    if "site" in top:
+        fewest = 1 + max(max(site_tables.read_bands(section)) for section in sections)
+        lattice, found = lattice_table.read_lattice(tables["lattice"], None, beta, fewest)
+    else:
+        orbitals = impurity.integer("orbitals", 1, MAX_ORBITALS)
+        lattice, found = lattice_table.read_lattice(tables["lattice"], orbitals, beta)
+    filling = _read_filling(impurity, lattice.orbitals, on_lattice=True)
+    mu = impurity.number("mu") if filling is None else None
+    sites = site_tables.read_sites(sections, tables, lattice, found)
+    measure = read_measure(tables["measure"], min(len(site.bands) for site in sites))
+    crystal = build_crystal(sites, tables, lattice, beta, mu, filling)
+    levels, interaction = sites[0].levels, sites[0].interaction
+    bath, text = bath_table.read_bath(tables["bath"], beta, len(levels) // 2), with_names(text, found)
+    return Case(path, text, beta, levels, mu, filling, interaction, bath, lattice, dmft, measure, run, sites=crystal)
 
 
 def _parse(text: str, path: Path | None) -> dict[str, Any]:
@@ -174,58 +214,19 @@ def _parse(text: str, path: Path | None) -> dict[str, Any]:
         ) from None
 
 
-def _read_names(
-    tables: Mapping[str, Section], orbitals: int, found: FoundNames, lattice: Lattice | None
-) -> tuple[str, ...]:
-    impurity = tables["impurity"]
-    has_spin_orbit = bool(impurity.number("spin_orbit", 0.0))
-    if has_spin_orbit and found.has_own_axes and lattice is not None and lattice.spinful:
-        impurity.remarks.warnings.append(
-            f"{found.source} gives the orbitals or the spins axes of their own, but 'spin_orbit' takes both to have "
-            "the same. If they differ, put the matrix in 'levels'"
-        )
-    needs = {
-        "the Slater interaction": interaction_table.depends_on_names(tables["interaction"]),
-        "spin_orbit": has_spin_orbit,
-    }
-    return names_in_use(impurity, orbitals, found, [name for name, is_there in needs.items() if is_there])
-
-
-def _read_levels(impurity: Section, orbitals: int, names: Sequence[str]) -> Array:
-    flavors = 2 * orbitals
-    levels = np.atleast_1d(impurity.array("levels")) if "levels" in impurity else np.zeros(flavors)
-    if levels.shape not in ((orbitals,), (flavors,), (orbitals, orbitals), (flavors, flavors)):
-        raise impurity.error(
-            "levels",
-            f"has the shape {list(levels.shape)}. Give a list or a square matrix "
-            f"of size {orbitals} (per orbital) or {flavors} (per flavor)",
-        )
-    levels = np.diag(levels) if levels.ndim == 1 else levels
-    asymmetry = np.abs(levels - levels.conj().T)
-    if asymmetry.max() > HERMITIAN_TOLERANCE * np.abs(levels).max():
-        i, j = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
-        raise impurity.error("levels", f"is not Hermitian. Make entry [{i}][{j}] the conjugate of entry [{j}][{i}]")
-    levels = (levels + levels.conj().T) / 2
-    levels = with_spin(levels) if len(levels) == orbitals else levels
-    levels = levels - impurity.number("field", 0.0) * np.diag(np.tile([1.0, -1.0], orbitals))
-    if strength := impurity.number("spin_orbit", 0.0):
-        if orbitals not in (3, 5):
-            raise impurity.error("spin_orbit", "needs 3 orbitals (t2g) or 5 (d). Otherwise put the matrix in 'levels'")
-        levels = levels + strength * spin_orbit(orbitals, names)
-    return real_if_possible(levels)
-
-
 def _read_filling(impurity: Section, orbitals: int, *, on_lattice: bool) -> float | None:
     given = impurity.exclusive("mu", "filling")
     if on_lattice and given is None:
-        raise impurity.error("mu", "is missing. Add it, or 'filling' (electrons per site)")
+        raise impurity.error("mu", "is missing. Add it, or 'filling' (electrons in the unit cell)")
     if given != "filling":
         return None
     if not on_lattice:
         raise impurity.error("filling", "needs a [lattice]. For an impurity, give 'mu'")
     filling = impurity.number("filling")
     if not 0 < filling < 2 * orbitals:
-        raise impurity.error("filling", f"counts electrons per site, so it must lie between 0 and {2 * orbitals}")
+        raise impurity.error(
+            "filling", f"counts the electrons of the unit cell, so it must lie between 0 and {2 * orbitals}"
+        )
     return filling
 
 

@@ -43,6 +43,7 @@ class Section:
         self._path = path
         self._name = name
         self._entries: dict[str, Any] = {}
+        self._lenders: dict[str, Section] = {}
         for key, value in entries.items():
             if key.lower() in self._entries:
                 raise self.error(key, "is given twice, in different letter case. Keep one")
@@ -57,6 +58,8 @@ class Section:
         return self._entries[key]
 
     def place(self, key: str) -> str:
+        if key in self._lenders:
+            return f"{self._lenders[key].place(key)}, for [{self._name}],"
         where = " ".join(filter(None, [self._name and f"[{self._name}]", key and f"'{key}'"]))
         return f"{self._path or 'case'}: {where}"
 
@@ -84,6 +87,22 @@ class Section:
         if not isinstance(entries, Mapping):
             raise self.error(key, f"must be a table, not {_shown(entries)}. Write [{name}] and its keys below it")
         return Section(entries, self._path, name, self.remarks)
+
+    def sections(self, key: str, most: int) -> list[Section]:
+        """The tables [[key]], counted from 0."""
+        tables = self[key]
+        if not isinstance(tables, list) or not tables or not all(isinstance(table, Mapping) for table in tables):
+            raise self.error(key, f"must be a list of tables. Write [[{key}]], with two brackets, above each")
+        if len(tables) > most:
+            raise self.error(key, f"is given {len(tables)} times, and the most is {most}")
+        return [Section(table, self._path, f"{key} {index}", self.remarks) for index, table in enumerate(tables)]
+
+    def with_defaults(self, other: Section, keys: Collection[str]) -> Section:
+        """With those of these keys that only the other table has."""
+        lent = [key for key in keys if key in other and key not in self]
+        found = Section({key: other[key] for key in lent} | self._entries, self._path, self._name, self.remarks)
+        found._lenders = dict.fromkeys(lent, other)
+        return found
 
     def scalar(self, key: str, value: object) -> complex:
         """A number found under the key. A string may hold a complex one."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..lattice.files import MAX_BANDS, site_lines
 from ..postproc.base.arrays import Array
 from .section import Section
 
@@ -52,7 +53,8 @@ def read_spin_order(section: Section, hoppings: Array, orbitals: int, default: s
             "spin_order",
             f"is needed, since the file has {2 * orbitals} functions for {orbitals} orbital(s). "
             f'Set "fast" if {ORDERS["fast"]}, or "slow" if {ORDERS["slow"]}'
-            + (f'. Only "{symmetric}" has time reversal' if symmetric else ""),
+            + (f'. Only "{symmetric}" has time reversal' if symmetric else "")
+            + f". {site_lines(2 * orbitals, orbitals)}",
         )
     order = section.choice("spin_order", ORDERS, default)
     if symmetric not in (None, order):
@@ -61,3 +63,14 @@ def read_spin_order(section: Section, hoppings: Array, orbitals: int, default: s
             f'"{symmetric}" it keeps it. Unless H is magnetic, set spin_order = "{symmetric}"'
         )
     return order
+
+
+def bands_in(section: Section, size: int, orbitals: int | None) -> int:
+    """Of matrices of this size. The bands of a cell, for which `orbitals` is None, have spin only with 'spin_order'."""
+    if orbitals is not None:
+        return orbitals
+    if "spin_order" in section and size % 2:
+        raise section.error("spin_order", f"needs two rows for each band, but H has {size}. Remove it")
+    if (bands := size // (2 if "spin_order" in section else 1)) > MAX_BANDS:
+        raise section.error("", f"has {bands} bands, and the most is {MAX_BANDS}")
+    return bands

@@ -35,6 +35,7 @@ class _Channel(TypedDict):
     value: Array
     error: Array
     components: NotRequired[dict[str, Array]]
+    bands: NotRequired[dict[str, Array]]
 
 
 def count(text: str) -> int:
@@ -52,7 +53,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=count, default=12, help="steps between two corners of the path (default: 12)")
     parser.add_argument("-m", nargs="+", type=int, default=[0], help="bosonic Matsubara indices (default: 0)")
     parser.add_argument("--spin", type=str.lower, choices=SPINS, help="only this channel (default: both)")
-    parser.add_argument("--components", action="store_true", help="also write chi_abcd for all orbitals")
+    parser.add_argument(
+        "--components", action="store_true", help="also write chi_abcd for all orbitals; in a cell, chi_aabb"
+    )
     parser.add_argument("--box", type=count, help="fermionic frequencies a side in the ladder (default: automatic)")
     add_outputs(parser, "chi")
 
@@ -129,13 +132,17 @@ def _momenta(arguments: argparse.Namespace, lattice: Lattice) -> tuple[list[str]
 def _channel(
     result: Result, q: Array, m: Array, spin: str, arguments: argparse.Namespace, world: parallel.World
 ) -> _Channel:
-    orbitals = result.flavors // 2
-    probes = np.eye(orbitals)[None]
-    if arguments.components:
+    orbitals = lattice_of(result).orbitals
+    probes, is_cell = np.eye(orbitals)[None], 2 * orbitals > result.flavors
+    if arguments.components and is_cell:
+        probes = np.concatenate([probes, np.eye(orbitals)[:, None] * np.eye(orbitals)])
+    elif arguments.components:
         probes = np.concatenate([probes, np.eye(orbitals**2).reshape(-1, orbitals, orbitals)])
     value, error = between_probes(result, q, m, spin, probes, arguments.box, world)
     channel: _Channel = {"value": value[..., 0, 0], "error": error[..., 0, 0]}
-    if arguments.components:
+    if arguments.components and is_cell:
+        channel["bands"] = {"value": value[..., 1:, 1:], "error": error[..., 1:, 1:]}
+    elif arguments.components:
         # The second probe is an adjoint, so it lists its orbitals in reverse.
         channel["components"] = {
             name: array[..., 1:, 1:].reshape(*array.shape[:-2], *[orbitals] * 4).swapaxes(-1, -2)

@@ -12,6 +12,7 @@ from ..postproc.report import summary
 from ..postproc.vertex.legs import CHANNELS
 from ..postproc.vertex.samples import METHODS, PARTS, SPINS
 from ..system.output import check_output
+from .info import add_site
 
 TEXT_RANGES = ("n", "n2", "m")
 TEXT_OPTIONS = {"channel": CHANNELS, "spin": SPINS, "notation": CHANNELS, "part": PARTS, "method": METHODS}
@@ -38,6 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     to_triqs.add_argument("--no-g2", action="store_true", help="leave out the two-particle Green's function")
 
     to_text = add_format("text", "one slice of one quantity, as columns", "the text file")
+    add_site(to_triqs)
+    add_site(to_text)
     to_text.add_argument("-q", "--quantity", choices=text.QUANTITIES, default="green", type=str.lower)
     to_text.add_argument(
         "-c", "--component", type=int, nargs="+", metavar="I", help="flavors, or with --spin orbitals, counted from 0"
@@ -51,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    result, name = load(arguments.result), arguments.format.lower()
+    result, name = load(arguments.result, site=getattr(arguments, "site", 0)), arguments.format.lower()
     if arguments.output.exists() and arguments.output.samefile(arguments.result):
         raise InputError(f"{arguments.output} is the result itself. Choose another output with -o")
     if name != "adga":

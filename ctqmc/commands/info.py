@@ -8,8 +8,13 @@ from ..postproc.report import summary
 from ..system.lock import is_locked
 
 
+def add_site(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--site", type=int, default=0, metavar="N", help="of a cell with several (default: 0)")
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", type=Path, help="a result file, or the output of a run that is still going")
+    add_site(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
@@ -29,5 +34,16 @@ def execute(arguments: argparse.Namespace) -> int:
             print(f"{arguments.result} has not been written yet.")
             return 0
         print()
-    print(summary.describe(load(arguments.result), running=running))
+    result = load(arguments.result, site=arguments.site)
+    print(summary.describe(result, running=running))
+    if (cell := result.correlators.cell) and cell.uncorrelated:
+        from ..dmft.occupations import band_occupations
+
+        found = band_occupations(result)
+        print("Uncorrelated bands (up, down)")
+        for band in cell.bands[-cell.uncorrelated :].tolist():
+            values = (
+                f"{value:.5f} +- {error:.5f}" for value, error in zip(found.value[band], found.error[band], strict=True)
+            )
+            print(f"  {f'density of {band}':18} {', '.join(values)}")
     return 0

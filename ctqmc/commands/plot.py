@@ -8,6 +8,7 @@ from ..postproc.base.atomic import written_whole
 from ..postproc.base.errors import InputError
 from ..postproc.base.progress import clear_progress
 from ..postproc.report import plots
+from .info import add_site
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,11 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--orbitals", type=int, nargs=4, metavar=("A", "B", "C", "D"), help="the component to draw, counted from 0"
     )
     parser.add_argument("-m", "--bosonic", type=int, default=0, metavar="M", help="the bosonic index of the vertex")
+    add_site(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    result = load(arguments.result)
-    folder = arguments.output or Path(f"{arguments.result.stem}_figures")
+    result = load(arguments.result, site=arguments.site)
+    site = f"_site{arguments.site}" if arguments.site else ""
+    folder = arguments.output or Path(f"{arguments.result.stem}{site}_figures")
     paths = {name: folder / f"{name}.{arguments.format}" for name in plots.FIGURES}
     try:
         existing = [path for path in paths.values() if path.exists()]

@@ -98,13 +98,14 @@ def _dry_run(path: str, ranks: int) -> int:
         for line in case.remarks():
             print(line)
         if case.lattice is None:
-            model = case.model()
+            models = [case.model()]
         else:
-            from ..dmft import DmftLoop
+            from ..dmft import AveragedLoop
 
-            model = DmftLoop(case).model()
+            models = AveragedLoop(case).models()
         with threadpool_limits(1):
-            plan = Plan(choose_setting(model, case.measure, rotate=case.run.rotate_basis))
-            resources.check_fit(plan, ranks, 1, None)
-            print(resources.describe(plan, ranks))
+            plans = [Plan(choose_setting(model, case.measure, rotate=case.run.rotate_basis)) for model in models]
+            resources.check_fit(plans, ranks, 1, None)
+            titles = [f"Site {sites[0]}" for sites in (case.sites.cell.members if case.sites else [[0]])]
+            print(resources.describe(plans, titles, ranks))
     return 0

@@ -1,12 +1,13 @@
 """The last part of a noisy loop: many short iterations, called sweeps, whose mean is the final bath.
 
 Their scatter is the noise of the loop, with all that a slow convergence makes of it. The measurement takes it on by
-giving each bin a bath of its own; see `postproc/data/baths.py`. Here a bath is an array [point, i, j]: Delta at the
-loop's frequencies, and last mu times the unit matrix.
+giving each bin a bath of its own; see `postproc/data/baths.py`. Here a bath is an array [point, row, j] of
+blocks: Delta at the loop's frequencies, and last mu times the unit matrix.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,25 +21,30 @@ from ..postproc.base.stored import Key, from_record, to_record
 from ..postproc.data.baths import with_baths
 from ..postproc.data.correlators import Correlators
 from ..postproc.data.records import DmftRecord
-from .loop import DmftLoop
-from .series import DIRECTIONS, as_offset, series_mean
+from .embedding import NOISY_PRECISION
+from .loop import DRIFT_FACTOR, DmftLoop
+from .mixing import Scales
+from .series import DIRECTIONS, as_offset, longest_memory, series_mean
 
 if TYPE_CHECKING:
     from ..postproc.result import Result
 
-# The most give each batch 8 sweeps. More would be shorter, and the loop is linear only in a small noise.
-FEWEST_SWEEPS, MOST_SWEEPS = 24, 128
+# The usual give each batch 4 sweeps. More would be shorter, and the loop is linear only in a small noise: 150 sweeps
+# of 1e5 steps have shifted Sigma of SrVO3 by three errors. A loop with a long memory goes on, up to the most.
+FEWEST_SWEEPS, USUAL_SWEEPS, MOST_SWEEPS = 24, 64, 128
 USABLE_SWEEPS = 6  # if time runs out. An error from that many is uncertain by a third
 LEFT_OUT = 1 / 16  # of the sweeps, at the start
 # Of the energy scale. Sweeps with more are made longer, even if they are then fewer. Next to the Mott transition, this
-# much noise shifts the mean of 128 sweeps by about half its error.
+# much noise shifts the mean of the sweeps by about a third of its error.
 GROSS_NOISE = 0.03
 RUNAWAY = 5.0  # a residual of this many times its noise is no noise
 MEMORIES_NEEDED = 4  # sweeps over the memory of the loop, below which the error of their mean may be far too small
+MEMORIES_WANTED = 12  # likewise. In linear loops with memories of 3 to 8, that halves the runs that are off by 3 errors
 # Of its width: the most that mu of a bin is moved in a gap. G then changes by 6 %, and to second order by 0.4 %.
 FARTHEST_IN_GAP = 0.03
 # Of Delta(nu_0). Short runs of SrVO3 whose bins' baths lay farther out than this were off by 1 to 2 error bars.
 FAR_BATHS = 0.25
+_SETTLING_ITERATIONS = 2  # which are the later ones of three within the noise
 MENDED_SHARE = 1 / 8  # of the sweeps may need a mend without a warning
 
 
@@ -49,6 +55,7 @@ class Sweeps:
     baths: Annotated[Array, Key("baths")]  # [sweep, ...]: what went in, and last what is being solved
     sigma_sum: Annotated[Array, Key("sigma_sum")]
     residual: Annotated[Array, Key("residual")]  # of the last sweep
+    residual_sum: Annotated[Array, Key("residual_sum")]
     mixing: Annotated[float, Key("mixing")]
     variance_sum: Annotated[float, Key("variance_sum")] = 0.0
     remarks: Annotated[str, Key("remarks")] = ""  # one a line, as often as they were made
@@ -63,20 +70,32 @@ class MeanBath:
     weight: Annotated[float, Key("weight")]  # the inverse square of the noise of the mean Sigma, at fixed bath
     sweeps: Annotated[int, Key("sweeps")]
     memory: Annotated[float, Key("memory")]
-    # What the bins hold from before the last round: their norms, and their baths times these.
+    drift: Annotated[float, Key("drift")]  # the mean residual of the last round, over its noise
+    # What the bins hold from before the last round: their norms as [impurity, bin], and their baths times these.
     earlier_norm: Annotated[Array, Key("earlier_norm")] = field(default_factory=lambda: np.zeros(2 * DIRECTIONS))
     earlier_sums: Annotated[Array, Key("earlier_sums")] = field(default_factory=lambda: np.zeros(()))
 
 
 class AveragedLoop(DmftLoop):
-    """After the iterations: `start_round`, `sweep` with the solutions of `model()`, `end_round`; then measure on
+    """After the iterations: `start_round`, `sweep` with the solutions of `models()`, `end_round`; then measure on
     `bin_models()`. More rounds may follow."""
+
+    _PRECISION = NOISY_PRECISION
 
     def __init__(self, case: Case, records: DmftRecord | None = None, averaging: Tree | None = None) -> None:
         super().__init__(case, records)
         stored = {name: part for name, part in (averaging or {}).items() if isinstance(part, dict)}
         self._round = from_record(Sweeps, stored["round"]) if "round" in stored else None
         self._mean = from_record(MeanBath, stored["mean"]) if "mean" in stored else None
+
+    @property
+    def _scales(self) -> Scales:
+        """The bath feels Sigma through the hopping times G. Far more than that could not be sampled in an insulator."""
+        return Scales(self._scale, self._case.crystal.bandwidth + np.pi / self._case.beta)
+
+    def is_too_noisy(self, results: Sequence[Result]) -> bool:
+        """For an iteration. Such a self-energy would throw the loop far off, and pass for settled."""
+        return self._iteration(results, None).noise > 2 * GROSS_NOISE * self._scale
 
     def averaging_records(self) -> Tree:
         return {name: to_record(part) for name, part in (("round", self._round), ("mean", self._mean)) if part}
@@ -88,8 +107,19 @@ class AveragedLoop(DmftLoop):
 
     @property
     def needs_more_sweeps(self) -> bool:
-        """For the tolerance."""
-        return bool(self._round and self._round.variance_sum > ((self.sweeps or 0) * self._noise_limit) ** 2)
+        """For the tolerance, or to know the error of their mean."""
+        if self._round is None or (count := len(self._round.baths) - 1) < USABLE_SWEEPS:
+            return self._round is not None
+        is_noisy = self._round.variance_sum > (count * self._noise_limit) ** 2
+        # A short series tends to miss a long memory, which an earlier round may have found.
+        memory = max(longest_memory(self._series(self._round)[1]), self._mean.memory if self._mean else 0.0)
+        return is_noisy or count < MEMORIES_WANTED * memory
+
+    def _series(self, state: Sweeps) -> tuple[Array, Array]:
+        """The baths that count, and of each mu and the part of Delta that the impurities feel most."""
+        baths, nu = state.baths[int(LEFT_OUT * (len(state.baths) - 1)) :], self._norm(self.iterations[-1]).nu
+        low = (baths[:, : len(nu)] / nu[:, None, None]).reshape(len(baths), -1).view(float)
+        return baths, np.column_stack([baths[:, -1, 0, 0].real, low])
 
     @property
     def has_mean(self) -> bool:
@@ -103,6 +133,11 @@ class AveragedLoop(DmftLoop):
         return bool(self._settled) and not self.is_at_limit and not self._unrest_of_mu
 
     @property
+    def is_settling(self) -> bool:
+        """Whether sweeps may take over already. Unlike further iterations, they all count towards the final bath."""
+        return self.can_average and len(self._settled) >= _SETTLING_ITERATIONS
+
+    @property
     def is_at_limit(self) -> bool:
         return len(self.iterations) >= (self._case.dmft.iterations or np.inf)
 
@@ -110,7 +145,7 @@ class AveragedLoop(DmftLoop):
         """The bins are emptied too."""
         super().reopen()
         if mean := self._mean:
-            self._mean = MeanBath(mean.bath, mean.offsets, mean.weight, mean.sweeps, mean.memory)
+            self._mean = MeanBath(mean.bath, mean.offsets, mean.weight, mean.sweeps, mean.memory, mean.drift)
 
     def start_round(self) -> None:
         self._go_to(self._best_sigma, self.mu)
@@ -118,14 +153,14 @@ class AveragedLoop(DmftLoop):
 
     def _new_round(self, mixing: float) -> Sweeps:
         nothing = np.zeros_like(self._sigma)
-        return Sweeps(self._embedding.bath(self._sigma, self._mu)[None], nothing, nothing, mixing)
+        return Sweeps(self._embedding.bath(self._sigma, self._mu)[None], nothing, nothing, nothing, mixing)
 
-    def sweep(self, result: Result, *, may_refuse: bool) -> bool:
-        """Take the solution of `model()`. False if it is too noisy, and has to be sampled for longer."""
+    def sweep(self, results: Sequence[Result], *, may_refuse: bool) -> bool:
+        """Take the solutions of `models()`. False if they are too noisy, and have to be sampled for longer."""
         assert self._round is not None
-        state, latest = self._round, self._iteration(result, None)
+        state, latest = self._round, self._iteration(results, None)
         # Their mean has to meet the tolerance, with some room for chance.
-        limit = min(GROSS_NOISE * self._scale, self._noise_limit * np.sqrt(MOST_SWEEPS / 2))
+        limit = min(GROSS_NOISE * self._scale, self._noise_limit * np.sqrt(USUAL_SWEEPS))
         if may_refuse and state.variance_sum + latest.noise**2 > limit**2 * len(state.baths):
             return False
         residual, norm = latest.sigma - self._sigma, self._norm(latest)
@@ -139,20 +174,20 @@ class AveragedLoop(DmftLoop):
         else:
             state.baths = np.concatenate([state.baths, self._embedding.bath(sigma, mu)[None]])
             state.sigma_sum, state.residual = state.sigma_sum + sigma, residual
+            state.residual_sum = state.residual_sum + residual
             state.variance_sum += latest.noise**2
             state.remarks += "".join(f"{remark}\n" for remark in remarks)
         return True
 
     def end_round(self, measured_norm: Array) -> str:
-        """`measured_norm` is that of each bin so far, all on `bin_models()`. Returns a line for the log."""
+        """`measured_norm` is [impurity, bin], of all that was sampled on `bin_models()`. Returns a line for the log."""
         assert self._round is not None
         state, self._round = self._round, None
         if (count := len(state.baths) - 1) < USABLE_SWEEPS:
             return "there was no time to average the DMFT loop"
-        baths, nu = state.baths[int(LEFT_OUT * count) :], self._norm(self.iterations[-1]).nu
-        low = (baths[:, : len(nu)] / nu[:, None, None]).reshape(len(baths), -1).view(float)
-        found = series_mean(baths, np.column_stack([baths[:, -1, 0, 0].real, low]))
-        mean = MeanBath(found.mean, found.offsets, count**2 / state.variance_sum, count, found.memory)
+        found = series_mean(*self._series(state))
+        drift = self._norm(self.iterations[-1])(state.residual_sum) / np.sqrt(state.variance_sum)
+        mean = MeanBath(found.mean, found.offsets, count**2 / state.variance_sum, count, found.memory, drift)
         share = 1.0
         if old := self._mean:
             share = mean.weight / (mean.weight + old.weight)
@@ -162,6 +197,7 @@ class AveragedLoop(DmftLoop):
                 mean.weight + old.weight,
                 mean.sweeps + old.sweeps,
                 old.memory + share * (mean.memory - old.memory),
+                drift,
                 measured_norm,
                 self._bath_sums(measured_norm),
             )
@@ -179,7 +215,7 @@ class AveragedLoop(DmftLoop):
             mean.bath[0]
         ):
             self._warnings.append("the noise is so large that it may shift values by 1 or 2 error bars. Run for longer")
-        if self._is_too_slow:
+        if mean.sweeps < MEMORIES_NEEDED * mean.memory:
             self._warnings.append(
                 f"the loop remembers {mean.memory:.0f} of its {mean.sweeps} sweeps or more, so its noise may be larger "
                 "than the errors say. Resume for longer, or merge several runs"
@@ -188,18 +224,16 @@ class AveragedLoop(DmftLoop):
         return "; ".join([line, *self._warnings])
 
     @property
-    def _is_too_slow(self) -> bool:
-        return self._mean is not None and self._mean.sweeps < MEMORIES_NEEDED * self._mean.memory
-
-    @property
     def unmet(self) -> str:
-        """Sweeps that have forgotten their start complete what the iterations left undone."""
+        """Sweeps whose mean residual is noise complete what the iterations left undone."""
         if not (unmet := super().unmet) or not self._mean:
             return unmet
-        return "the sweeps still drift" if self._is_too_slow else self._excess_of_noise(self._mean.weight**-0.5)
+        if self._mean.drift > DRIFT_FACTOR:
+            return f"the sweeps still drift: their mean residual is {self._mean.drift:.1f} times its noise"
+        return self._excess_of_noise(self._mean.weight**-0.5)
 
-    def final_model(self) -> Model:
-        return self._embedding.with_bath(self._mean.bath) if self._mean else super().final_model()
+    def final_models(self) -> list[Model]:
+        return self._embedding.with_bath(self._mean.bath) if self._mean else super().final_models()
 
     @property
     def _covered_in_gap(self) -> float:
@@ -213,28 +247,34 @@ class AveragedLoop(DmftLoop):
     def _bin_baths(self) -> Array:
         assert self._mean is not None
         offsets = self._mean.offsets.copy()
-        offsets[:, -1] += as_offset(self._covered_in_gap * np.eye(self._case.flavors))
+        offsets[:, -1] += as_offset(self._covered_in_gap * self._blocks.unit)
         return np.asarray(self._mean.bath + np.stack([offsets, -offsets], axis=1).reshape(-1, *offsets.shape[1:]))
 
-    def bin_models(self) -> list[Model]:
-        """The impurity to measure each bin on; none, if there is only `final_model()`."""
+    def bin_models(self) -> list[list[Model]]:
+        """[bin][impurity]: what to measure on. It is empty if there are only the `final_models()`."""
         return [self._embedding.with_bath(bath) for bath in self._bin_baths()] if self._mean else []
 
-    def _bath_sums(self, norm: Array) -> Array:
-        assert self._mean is not None
-        added = (norm - self._mean.earlier_norm)[:, None, None, None]
-        return np.asarray(self._mean.earlier_sums + added * self._bin_baths())
+    def _by_row(self, norms: Array) -> Array:
+        """From [impurity, bin] to factors of the bins' baths."""
+        return np.repeat(norms.T, self._blocks.sizes, axis=1)[:, None, :, None]
 
-    def on_its_baths(self, measured: Correlators, norm: Array, kept: Array) -> Correlators:
-        """Tell correlators the baths that they were measured on. `norm` is of all bins, and they hold those `kept`."""
-        sums, norm = self._bath_sums(norm)[kept], norm[kept]
-        mean, baths = sums.sum(axis=0) / norm.sum(), sums / np.where(norm, norm, 1)[:, None, None, None]
+    def _bath_sums(self, norms: Array) -> Array:
+        assert self._mean is not None
+        return np.asarray(self._mean.earlier_sums + self._by_row(norms - self._mean.earlier_norm) * self._bin_baths())
+
+    def on_their_baths(self, measured: list[Correlators], norms: Array, kept: Array) -> list[Correlators]:
+        """Tell correlators the baths that they were measured on. `norms` are of all bins; they hold those `kept`."""
+        sums, weights = self._bath_sums(norms)[kept], self._by_row(norms)[kept]
+        mean, baths = sums.sum(axis=0) / weights.sum(axis=0), sums / np.where(weights, weights, 1)
         if not self._bin_baths()[:, -1].std(axis=0).round(12).any():
             mean[-1] = self._bin_baths()[0, -1]  # a mu that is fixed keeps its last digit
-        model = self._embedding.with_bath(mean)
-        measured = with_baths(on_model(measured, model), model.levels - (baths - mean)[:, -1], baths)
-        dmft: DmftRecord = {**self.records(), "mu": float(mean[-1, 0, 0].real)}
-        return replace(measured, records={**measured.records, "dmft": dmft})
+        found = []
+        each = self._embedding.with_bath(mean), self._blocks.split(baths), self._blocks.split((baths - mean)[:, -1])
+        for correlators, records, model, own, shifts in zip(measured, self.result_records(), *each, strict=True):
+            records["dmft"]["mu"] = float(mean[-1, 0, 0].real)
+            moved = with_baths(on_model(correlators, model), model.levels - shifts, own)
+            found.append(replace(moved, records=moved.records | records))
+        return found
 
     def records(self) -> DmftRecord:
         records = super().records()

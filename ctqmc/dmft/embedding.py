@@ -1,83 +1,113 @@
-"""The lattice half of the loop: from a self-energy to mu and the next impurity."""
+"""The lattice half of the loop: from the self-energies to mu and the next impurities."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..case import Case
 from ..impurity.bath import TabulatedBath
-from ..impurity.interaction import real_if_possible, with_spin
+from ..impurity.interaction import real_if_possible
 from ..impurity.model import Model
-from ..lattice import Lattice
-from ..lattice.k_sum import KSum
-from ..postproc.base.arrays import Array
+from ..lattice.cell_sum import CellSum, LocalGreen
+from ..lattice.crystal import hamiltonians_in, padded, rough, spin_sectors
+from ..lattice.k_sum import SiteSum
+from ..postproc.base.arrays import Array, hermitian_parts
+from ..postproc.data.cell import block_diagonal
+from .blocks import Blocks
+from .first_guess import first_shifts
 from .frequencies import Frequencies
 from .gap import Gap, find_gap
-from .pattern import closed_pattern, hermitian_parts
+from .pattern import Probes, closed_patterns
 
 FILLING_TOLERANCE = 1e-10
 MIN_DENSE_FREQUENCIES = 32
 MAX_SEARCH_STEPS = 100  # bisection alone would reach rounding in half of them
 # Im G(nu_1) / Im G(nu_0) is 1 or less in a good metal, and above 1.28 where all weight is 7 T or more away from mu.
 LEAST_RISE_IN_A_GAP = 1.1
+# Of Delta and the filling in the k sum of a cell. The second is well below the noise of an hour's sampling.
+EXACT_PRECISION, NOISY_PRECISION = 1e-11, 2e-5
 
 
 class Embedding:
-    """A self-energy is an array [point, i, j]: its values at `frequencies.indices`, and last that at infinity."""
+    """A self-energy is an array [point, row, j] of `blocks`: at `frequencies.indices`, and last at infinity."""
 
-    def __init__(self, case: Case, lattice: Lattice) -> None:
-        self._case = case
-        self._lattice = lattice
-        self._k_sum = KSum(lattice)
-        self._unit = np.eye(case.flavors)
+    def __init__(self, case: Case, precision: float = EXACT_PRECISION) -> None:
+        self._case, self._crystal = case, case.crystal
+        crystal, cell = case.crystal, case.crystal.cell
+        self._cell, self.blocks = cell, Blocks([len(interaction) for interaction in crystal.interactions])
+        self.target = None if case.filling is None else case.filling * cell.copies  # the filling of the whole cell
         self.frequencies = Frequencies(case.beta, max(case.measure.green.fermionic, MIN_DENSE_FREQUENCIES))
-        self.pattern = closed_pattern(case.levels, case.interaction, self._probes)
-        self._levels = real_if_possible(self.pattern.project_hermitian(lattice.local_levels + case.levels))
-        hopping = lattice.hamiltonians - np.tensordot(lattice.weights, lattice.hamiltonians, axes=1)
-        self._moment = lattice.over_flavors(np.tensordot(lattice.weights, hopping @ hopping, axes=1))
-        self._last: tuple[Array, tuple[Array, Array]] | None = None
+        self._k_sum: SiteSum | CellSum = SiteSum(crystal.lattice) if crystal.is_one_site else CellSum(crystal.lattice)
+        self._rough_sum = self._k_sum if crystal.is_one_site else CellSum(rough(crystal.lattice))
+        places = [cell.places[sites[0]] for sites in cell.members]
+        fixed = [(cell.levels[place, place], crystal.start[place, place]) for place in places]
+        self.patterns = closed_patterns(fixed, crystal.interactions, self._probes)
+        self._levels = self._hermitian(crystal.levels)
+        if isinstance(self._k_sum, CellSum):
+            sigma, mu = self.first_guess
+            self._k_sum.economise(1j * self.frequencies.nu + mu, self._potential(sigma), precision)
 
-    def _probes(self, matrix: Array) -> list[tuple[Array, float]]:
-        local = self._lattice.local_levels
-        width = self._lattice.bandwidth or 1.0
-        centre = np.trace(local).real / len(local)
-        zeta = (centre + 1j * width * np.array([0.1, 0.3, 1.0]))[:, None, None] * self._unit - width / 4 * matrix
-        delta = zeta - local - np.linalg.inv(self._k_sum(zeta)[0])
-        tolerance = self._lattice.symmetry_tolerance * width + 1e-13 * abs(centre)
-        return [(probe, tolerance) for probe in (local, *np.concatenate(hermitian_parts(delta)))]
+    def _hermitian(self, matrices: list[Array]) -> list[Array]:
+        return [real_if_possible(own.project_hermitian(one)) for own, one in zip(self.patterns, matrices, strict=True)]
 
-    def _zeta(self, sigma: Array, mu: float) -> Array:
-        return np.asarray((1j * self.frequencies.nu + mu)[:, None, None] * self._unit - self._case.levels - sigma[:-1])
+    def project(self, functions: Array) -> Array:
+        """On the pattern of each impurity."""
+        blocks = self.blocks.split(functions)
+        return self.blocks.join([pattern.project(block) for pattern, block in zip(self.patterns, blocks, strict=True)])
 
-    def _sum(self, zeta: Array) -> tuple[Array, Array]:
-        """The last step of the search for mu has already done the sum that the impurity needs."""
-        if self._last is None or not np.array_equal(self._last[0], zeta):
-            self._last = zeta, self._k_sum(zeta)
-        return self._last[1]
+    def _probes(self, matrices: list[Array]) -> list[Probes]:
+        crystal, cell = self._crystal, self._cell
+        width, locals_ = crystal.bandwidth or 1.0, crystal.levels
+        centre = np.trace(locals_[0]).real / len(locals_[0])
+        z, sigmas = centre + 1j * width * np.array([0.1, 0.3, 1.0]), [width / 4 * matrix for matrix in matrices]
+        potential = np.tile(cell.levels + cell.on_all_sites(sigmas), (len(z), 1, 1))
+        tolerance = crystal.lattice.symmetry_tolerance * width + 1e-13 * abs(centre)
+        found = []
+        for local, sigma, green in zip(
+            locals_, sigmas, cell.of_impurities(self._rough_sum(z, potential).green), strict=True
+        ):
+            delta = z[:, None, None] * np.eye(len(local)) - local - sigma - np.linalg.inv(green)
+            found.append([(probe, tolerance) for probe in (local, *np.concatenate(hermitian_parts(delta)))])
+        return found
+
+    def _potential(self, sigma: Array) -> Array:
+        return np.asarray(self._cell.levels + self._cell.on_all_sites(self.blocks.split(sigma[:-1])))
+
+    def _sum(self, sigma: Array, mu: float) -> LocalGreen:
+        return self._k_sum(1j * self.frequencies.nu + mu, self._potential(sigma))
+
+    @cached_property
+    def multiplicities(self) -> Array:
+        """[row]: the number of sites that each stands for."""
+        return np.repeat([len(sites) for sites in self._cell.members], self.blocks.sizes)
+
+    def mean_shift(self, matrices: Array) -> float:
+        """Of all bands, if these are added to the sites."""
+        return float(self.blocks.diagonal(matrices).real @ self.multiplicities / self._crystal.flavors)
 
     def filling(self, sigma: Array, mu: float) -> tuple[float, float]:
-        """The electrons per site, and their derivative by mu at fixed self-energy."""
-        green, square = self._sum(self._zeta(sigma, mu))
-        flavors, factor = self._case.flavors, 2 / self._case.beta
-        limit = mu * flavors - np.trace(self._levels + sigma[-1]).real
-        filling = flavors / 2 + factor * self.frequencies.total(np.einsum("nii->n", green).real, limit)
-        return filling, factor * self.frequencies.total(-square.real, flavors)
+        """The electrons in the cell, and their derivative by mu at fixed self-energy."""
+        found, flavors, factor = self._sum(sigma, mu), self._crystal.flavors, 2 / self._case.beta
+        limit = (mu - self.mean_shift(sigma[-1])) * flavors - np.trace(self._crystal.local).real
+        filling = flavors / 2 + factor * self.frequencies.total(found.trace.real, limit)
+        return filling, factor * self.frequencies.total(-found.squared_trace.real, flavors)
 
     def chemical_potential(self, sigma: Array, guess: float, tolerance: float = 0.0) -> float:
         """The case's mu, or the one that gives its filling: Newton's method, kept inside a bracket.
 
         The search fails where the filling jumps, as it can under a self-energy that is not causal. `filling` tells.
         """
-        if self._case.filling is None:
+        if self.target is None:
             return guess
         mu, low, high = guess, -math.inf, math.inf
-        reach = self._lattice.bandwidth / 4 + 1 / self._case.beta
+        reach = self._crystal.bandwidth / 4 + 1 / self._case.beta
         for _ in range(MAX_SEARCH_STEPS):
             filling, slope = self.filling(sigma, mu)
-            missing = self._case.filling - filling
+            missing = self.target - filling
             if abs(missing) < max(tolerance, FILLING_TOLERANCE) or high - low < 1e-13 * reach:
                 break
             low, high = (mu, high) if missing > 0 else (low, mu)
@@ -92,95 +122,63 @@ class Embedding:
 
     def gap(self, sigma: Array, error: Array, mu: float, scale: float) -> Gap | None:
         """The gap of the lattice around mu, if there is one."""
-        dense, lattice = self.frequencies.dense, self._lattice
-        zeta, error = self._zeta(sigma, mu)[:dense], error[:dense]
+        dense, crystal, cell = self.frequencies.dense, self._crystal, self._cell
+        z, potential = 1j * self.frequencies.nu[:dense] + mu, self._potential(sigma)[:dense]
+        shares = np.abs(cell.rotation) ** 2
+        errors = self.blocks.split(error[:dense])
+        error = np.sqrt(shares @ block_diagonal([errors[index] ** 2 for index in cell.impurities]) @ shares.T)
         # Two k sums tell most metals, and spare them the search over all k.
-        green = self._k_sum(zeta[:2])[0]
-        first, second = -np.einsum("nii->n", green).imag
-        noise = np.einsum("nij,njk,nki->", np.abs(green), error[:2], np.abs(green))
+        found = self._rough_sum(z[:2], potential[:2])
+        first, second = -found.trace.imag
+        noise = np.einsum("nij,njk,nki->", np.abs(found.green), error[:2], np.abs(found.green))
         if second + 3 * noise < LEAST_RISE_IN_A_GAP * first:
             return None
-        hamiltonians = lattice.over_flavors(lattice.hamiltonians)
-        if not lattice.spinful and np.array_equal(zeta, with_spin(zeta[:, ::2, ::2])):
-            zeta, error, hamiltonians = zeta[:, ::2, ::2], error[:, ::2, ::2], lattice.hamiltonians
-        spread = np.ptp(np.linalg.eigvalsh(self._levels))
-        return find_gap(self.frequencies.nu[:dense], zeta, error, hamiltonians, mu, scale + spread)
+        lattice = crystal.lattice if crystal.is_one_site else rough(crystal.lattice)
+        sector, equal = next(spin_sectors(lattice, potential))
+        sector = sector if len(equal) == 2 else slice(None)
+        zeta = z[:, None, None] * np.eye(crystal.flavors) - padded(potential, crystal.flavors)
+        zeta, error = zeta[:, sector, sector], padded(error, crystal.flavors)[:, sector, sector]
+        spread = np.ptp(np.linalg.eigvalsh(crystal.local))
+        return find_gap(z.imag, zeta, error, hamiltonians_in(lattice, sector), mu, scale + spread)
 
-    def impurity(self, sigma: Array, mu: float) -> Model:
+    def impurities(self, sigma: Array, mu: float) -> list[Model]:
         return self.with_bath(self.bath(sigma, mu))
 
+    @cached_property
+    def start(self) -> Array:
+        """What breaks the symmetry in the first iteration, as blocks."""
+        return self.blocks.join(self._hermitian(self._cell.of_impurities(self._crystal.start)))
+
+    def first_impurities(self, sigma: Array, mu: float) -> list[Model]:
+        """The starting field acts on the impurities and on the lattice."""
+        models = zip(self.impurities(sigma + self.start, mu), self.blocks.split(self.start), strict=True)
+        return [replace(model, levels=real_if_possible(model.levels + field)) for model, field in models]
+
     def bath(self, sigma: Array, mu: float) -> Array:
-        """Delta at the frequencies, and last mu times the unit matrix. The impurity is linear in this array."""
-        zeta = self._zeta(sigma, mu)
-        delta = zeta - self._lattice.local_levels - np.linalg.inv(self._sum(zeta)[0])
-        return np.concatenate([self.pattern.project(delta), mu * self._unit[None]])
+        """Delta at the frequencies, and last mu times the unit matrix. The impurities are linear in this array."""
+        unit, greens = self.blocks.unit, self._cell.of_impurities(self._sum(sigma, mu).green)
+        inverse = self.blocks.join(
+            [np.linalg.inv(green) + own for green, own in zip(greens, self._crystal.levels, strict=True)]
+        )
+        delta = (1j * self.frequencies.nu + mu)[:, None, None] * unit - sigma[:-1] - inverse
+        return np.concatenate([self.project(delta), mu * unit[None]])
 
-    def with_bath(self, values: Array) -> Model:
-        delta, mu = values[:-1], values[-1, 0, 0].real
+    def with_bath(self, values: Array) -> list[Model]:
+        return [self.impurity(index, block) for index, block in enumerate(self.blocks.split(values))]
+
+    def impurity(self, index: int, values: Array) -> Model:
+        """On its block of a bath."""
+        crystal, moment, mu = self._crystal, self._crystal.moments[index], values[-1, 0, 0].real
         # The bath fits its own tail to the last two thirds of its table, which must be free of noise.
-        table = self.pattern.project(self.frequencies.filled(delta, self._moment, 4 * self.frequencies.dense))
+        table = self.patterns[index].project(self.frequencies.filled(values[:-1], moment, 4 * self.frequencies.dense))
         # An orbital that does not hop has no bath, rather than one made of rounding errors.
-        hops = np.diag(self._moment).real > (1e-12 * self._lattice.bandwidth) ** 2
+        hops = np.diag(moment).real > (1e-12 * crystal.bandwidth) ** 2
         bath = TabulatedBath(self._case.beta, "iw", table * np.outer(hops, hops))
-        return Model(self._case.beta, self._levels - mu * self._unit, self._case.interaction, bath)
+        return Model(self._case.beta, self._levels[index] - mu * np.eye(len(moment)), crystal.interactions[index], bath)
 
+    @cached_property
     def first_guess(self) -> tuple[Array, float]:
-        """A constant self-energy and its mu: the free band, shifted as far as the interaction shifts the atom's mu.
-
-        The bath is metallic, as with the Hartree shift. But where U is large this shift lands in the middle of the
-        atom's plateau of that filling, which the Hartree shift misses by a good part of U.
-        """
-        from scipy.special import logsumexp
-
-        case, lattice = self._case, self._lattice
-        bands = np.linalg.eigvalsh(lattice.over_flavors(lattice.hamiltonians) + case.levels)
-        occupations = (np.arange(1 << case.flavors)[:, None] >> np.arange(case.flavors)) & 1
-        electrons = occupations.sum(axis=1)
-        free = occupations @ np.diag(self._levels).real
-        repulsion = np.einsum("si,ijij,sj->s", occupations, case.interaction.real, occupations) / 2
-        reach = 1 + 50 / case.beta + np.abs(bands).max() + np.abs(repulsion).max() + abs(case.mu or 0)
-
-        def band_filling(mu: float) -> float:
-            return float(lattice.weights @ (1 - np.tanh(case.beta * (bands - mu) / 2)).sum(axis=1) / 2)
-
-        def band_excess(mu: float, filling: float) -> float:
-            """Has the sign of the excess of electrons. As a ratio of electrons to holes it stays steep in a gap."""
-            full = int(filling)
-            if full != filling or not 0 < full < case.flavors:
-                return band_filling(mu) - filling
-            energies, logs = case.beta * (bands - mu), np.log(lattice.weights)[:, None]
-            electrons, holes = logs - np.logaddexp(0, energies[:, full:]), logs - np.logaddexp(0, -energies[:, :full])
-            return float(logsumexp(electrons) - logsumexp(holes))
-
-        def atom_mu(energies: Array, filling: float) -> float:
-            # The balance of the states above and below the filling stays steep on a plateau, where the filling is flat.
-            above, below = electrons > filling, electrons < filling
-
-            def balance(mu: float) -> float:
-                logs = [
-                    np.log(np.abs(electrons[side] - filling)) - case.beta * (energies - mu * electrons)[side]
-                    for side in (above, below)
-                ]
-                return float(np.logaddexp.reduce(logs[0]) - np.logaddexp.reduce(logs[1]))
-
-            return _root(balance, 4 * reach)
-
-        def shift(filling: float) -> float:
-            filling = min(max(filling, 1e-9), case.flavors - 1e-9)
-            return atom_mu(free + repulsion, filling) - atom_mu(free, filling)
-
-        if case.filling is not None:
-            target = case.filling
-            free_mu = _root(lambda mu: band_excess(mu, target), 4 * reach)
-            mu = free_mu + shift(target)
-        else:
-            mu = case.mu or 0.0
-            free_mu = _root(lambda trial: trial + shift(band_filling(trial)) - mu, 8 * reach)
-        sigma = np.tile((mu - free_mu) * self._unit.astype(complex), (len(self.frequencies.nu) + 1, 1, 1))
-        return sigma, mu
-
-
-def _root(function: Callable[[float], float], reach: float) -> float:
-    from scipy.optimize import brentq
-
-    return float(brentq(function, -reach, reach, xtol=1e-14 * reach, maxiter=500))
+        """A constant self-energy and its mu."""
+        shifts, mu = first_shifts(self._case)
+        sigma = np.repeat(shifts, self.blocks.sizes)[:, None] * self.blocks.unit.astype(complex)
+        return np.tile(sigma, (len(self.frequencies.nu) + 1, 1, 1)), mu

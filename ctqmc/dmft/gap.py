@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..postproc.base.arrays import Array
-from .pattern import hermitian_parts
+from ..postproc.base.arrays import Array, hermitian_parts
 
 # A peak of this weight at mu makes a metal. Quasiparticles next to a Mott transition still have several times as much.
 METALLIC_WEIGHT = 2e-3

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..postproc.base.arrays import Array
 from ..postproc.base.stored import Key
+from .blocks import Blocks
 
 # A residual holds the noise of the output and that of the input, and is itself a noisy number.
 QUIET_FACTOR = 2.5
@@ -17,7 +18,10 @@ SYMMETRY_SIGMAS = 5.0  # root mean square over the frequencies, which chance doe
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
-    """Functions of frequency are given at the loop's `frequencies`; self-energies end with their limit at infinity."""
+    """Functions of frequency are given at the loop's `frequencies`; self-energies end with their limit at infinity.
+
+    Matrices are `Blocks`, and the flavors are those of all impurities.
+    """
 
     mu: Annotated[float, Key("mu")]
     sigma_in: Annotated[Array, Key("sigma_in")]
@@ -42,9 +46,9 @@ class Iteration:
         """Whether the residual could be noise."""
         return bool(self.noise > 0 and self.residual <= QUIET_FACTOR * self.noise)
 
-    def is_particle_hole_symmetric(self, symmetric_mu: float) -> bool:
+    def is_particle_hole_symmetric(self, symmetric_mu: float, blocks: Blocks) -> bool:
         """Whether mu is the one that the symmetry would ask for, and Re Tr G vanishes within its noise."""
-        trace, error = (np.einsum("nii->n", array[:8]).real for array in (self.green, self.green_error))
+        trace, error = (blocks.diagonal(array[:8]).sum(axis=1).real for array in (self.green, self.green_error))
         return self.mu == symmetric_mu and bool(np.linalg.norm(trace) <= SYMMETRY_SIGMAS * np.linalg.norm(error))
 
     @property

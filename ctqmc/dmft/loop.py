@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from itertools import takewhile
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 
 from ..case import Case
 from ..impurity.model import Model
+from ..lattice import Lattice
 from ..postproc.base.arrays import Array
 from ..postproc.base.errors import InputError
-from ..postproc.base.stored import from_columns, to_columns
-from ..postproc.data.records import DmftRecord, IterationColumns
+from ..postproc.base.stored import from_columns, to_columns, to_record
+from ..postproc.data.records import DmftRecord, IterationColumns, ResultRecords
 from .chemical_potential import KEPT_GAP, PLATEAU_TOLERANCE, SAME_MU, WIDE_GAP, mu_in_gap, pooled
-from .embedding import Embedding
+from .embedding import EXACT_PRECISION, Embedding
 from .gap import Gap
 from .iteration import QUIET_FACTOR, Iteration
-from .mixing import Norm, anderson_coefficients, is_causal, made_causal
+from .mixing import Norm, Scales, anderson_coefficients, is_causal, made_causal
 from .solution import DENSITY_FLOOR, Input, read_iteration
 
 if TYPE_CHECKING:
@@ -38,21 +40,29 @@ def _mean(iterations: list[Iteration], values: list[Array]) -> Array:
     return np.asarray(np.average(values, axis=0, weights=[past.effort for past in iterations]))
 
 
+def _listed(values: Array) -> str:
+    return " ".join(f"{value:.5f}" for value in values)
+
+
 def _excess(name: str, value: float, limit: float, limit_name: str = "the tolerance") -> str:
     return "" if value <= limit else f"{name} is {value:.2e}, above {limit_name}, {limit:.2e}"
 
 
 class DmftLoop:
-    """Solve `model()` and hand the result to `update` until `finished`; then measure on `final_model()`."""
+    """Solve `models()` and hand the results to `update` until `finished`; then measure on `final_models()`.
+
+    There is a model for each set of equivalent sites.
+    """
+
+    _PRECISION: ClassVar[float] = EXACT_PRECISION
 
     def __init__(self, case: Case, records: DmftRecord | None = None) -> None:
-        if case.lattice is None:
-            raise ValueError("DMFT needs a case with a lattice")
-        self._case = case
-        self._lattice = case.lattice
-        self._embedding = Embedding(case, case.lattice)
-        self._frequencies = self._embedding.frequencies
-        self._scale = case.lattice.bandwidth + float(np.abs(case.interaction).max()) + np.pi / case.beta
+        self._case, crystal = case, case.crystal
+        self._embedding = Embedding(case, self._PRECISION)
+        self._frequencies, self._blocks = self._embedding.frequencies, self._embedding.blocks
+        self._scale = crystal.bandwidth + crystal.strongest_interaction + np.pi / case.beta
+        # An iteration with a starting field belongs to another problem, and is not mixed with the later ones.
+        self._forced = int(self._embedding.start.any())
         self.iterations: list[Iteration] = []
         self._gaps: list[Gap | None] = []  # of each iteration, where it is to fix mu
         self._warnings: list[str] = []
@@ -62,19 +72,24 @@ class DmftLoop:
             self._best_sigma, self.mu = self._sigma, self._mu
         else:
             self._restore(records)
-        self._model = self._embedding.impurity(self._sigma, self._mu)
+        embed = self._embedding.impurities if self.iterations else self._embedding.first_impurities
+        self._models = embed(self._sigma, self._mu)
 
-    @cached_property
+    @property
     def _first_guess(self) -> tuple[Array, float]:
-        return self._embedding.first_guess()
+        return self._embedding.first_guess
 
-    def model(self) -> Model:
-        """The impurity to solve next."""
-        return self._model
+    @property
+    def _scales(self) -> Scales:
+        return Scales(self._scale, self._scale)
 
-    def final_model(self) -> Model:
-        """The best estimate of the self-consistent impurity. Within the noise it rests on several iterations."""
-        return self._embedding.impurity(self._best_sigma, self.mu)
+    def models(self) -> list[Model]:
+        """The impurities to solve next."""
+        return self._models
+
+    def final_models(self) -> list[Model]:
+        """The best estimate of the self-consistent ones. Within the noise it rests on several iterations."""
+        return self._embedding.impurities(self._best_sigma, self.mu)
 
     @property
     def _noisy(self) -> bool:
@@ -89,6 +104,8 @@ class DmftLoop:
         """The first condition of convergence that fails, with the number that is too large. Empty if all hold."""
         if not self.iterations:
             return "no iteration has ended"
+        if len(self.iterations) == self._forced:
+            return "the only iteration had the starting field"
         last, tolerance = self.iterations[-1], self._case.dmft.tolerance
         if unrest := self._unrest_of_mu:
             return unrest
@@ -130,9 +147,12 @@ class DmftLoop:
     @property
     def mu_error_in_gap(self) -> float:
         """How far a mu that is held in a gap may be from its middle. Particle-hole symmetry makes it exact."""
-        if not (gap := self.gap) or (last := self.iterations[-1]).is_particle_hole_symmetric(self._first_guess[1]):
+        if not (gap := self.gap) or self._is_symmetric(last := self.iterations[-1]):
             return 0.0
         return float(np.hypot(gap.error, last.mu - gap.middle))
+
+    def _is_symmetric(self, iteration: Iteration) -> bool:
+        return iteration.is_particle_hole_symmetric(self._first_guess[1], self._blocks)
 
     @property
     def _recent_gaps(self) -> list[Gap]:
@@ -148,11 +168,12 @@ class DmftLoop:
     def _comparable(self) -> list[Iteration]:
         """The iterations that may be combined. In a gap each mu is a problem of its own, with another Sigma."""
         found = [(index, gap) for index, gap in enumerate(self._gaps) if gap]
+        unforced = self._forced if len(self.iterations) > self._forced else 0
         if not found:
-            return self.iterations
+            return self.iterations[unforced:]
         (last_in_gap, gap), mu = found[-1], self.iterations[-1].mu
         elsewhere = [abs(past.mu - mu) > SAME_MU * gap.width for past in self.iterations[: last_in_gap + 1]]
-        return self.iterations[np.flatnonzero(elsewhere).max(initial=-1) + 1 :]
+        return self.iterations[max(unforced, np.flatnonzero(elsewhere).max(initial=-1) + 1) :]
 
     @property
     def _settled(self) -> list[Iteration]:
@@ -170,7 +191,7 @@ class DmftLoop:
         return float(sum(max(past.noise, EXACT_TOLERANCE) ** -2 for past in averaged) ** -0.5)
 
     def _norm(self, iteration: Iteration) -> Norm:
-        return Norm(self._frequencies.nu, iteration.green, self._scale)
+        return Norm(self._frequencies.nu, iteration.green, self._scales, self._blocks)
 
     @property
     def _noise_limit(self) -> float:
@@ -185,9 +206,9 @@ class DmftLoop:
         self._reopened_at = len(self.iterations)
 
     @property
-    def hartree(self) -> Array:
-        """The limit at high frequency of the self-energy that makes the final bath."""
-        return np.asarray(self._best_sigma[-1])
+    def hartree(self) -> list[Array]:
+        """The limits at high frequency of the self-energies that make the final baths."""
+        return self._blocks.split(self._best_sigma[-1])
 
     @property
     def finished(self) -> bool:
@@ -204,46 +225,54 @@ class DmftLoop:
         wanted = last.effort * (4 / max(last.residual / last.noise, last.density_mismatch, 1)) ** 2
         return float(np.clip(wanted, last.effort, max(most, last.effort)))
 
-    def update(self, result: Result, solved: Model | None = None) -> str:
-        """Take the solution of `model()`, or of `solved` if that stood in for it. Returns a line for the log."""
-        latest = self._iteration(result, solved)
+    def update(self, results: Sequence[Result], solved: Sequence[Model] | None = None) -> str:
+        """Take the solutions of `models()`, or of `solved` if those stood in for them. Returns a line for the log."""
+        latest = self._iteration(results, solved)
         norm = self._norm(latest)
         gap = self._wide_gap(latest)
         self.iterations.append(latest)
-        self._gaps.append(gap if float(self._case.filling or 0).is_integer() else None)
+        self._gaps.append(gap if float(self._embedding.target or 0).is_integer() else None)
         following, mu, remarks = self._next_input(self._mixed(norm), latest)
         self.iterations[-1] = replace(latest, step=norm(following - self._sigma))
         self._go_to(following, mu)
         self._best_sigma, self.mu, self._warnings = self._sigma, self._mu, remarks
         if len(settled := self._settled) > 1 and not (self.gap and mu != latest.mu):
-            mean = self._embedding.pattern.project(_mean(settled, [past.sigma for past in settled]))
+            mean = self._embedding.project(_mean(settled, [past.sigma for past in settled]))
             self._best_sigma, self.mu, self._warnings = self._next_input(mean, latest)
         if gap:
             self._warnings = [*self._warnings, *self._doubts_in_gap(latest)]
         return "; ".join([self._log_line(), *dict.fromkeys(remarks + self._warnings * self.finished)])
 
     def _go_to(self, sigma: Array, mu: float) -> None:
-        self._sigma, self._mu, self._model = sigma, mu, self._embedding.impurity(sigma, mu)
+        self._sigma, self._mu, self._models = sigma, mu, self._embedding.impurities(sigma, mu)
+
+    def _electrons(self, latest: Iteration) -> float:
+        """In the cell: those of the impurities, and of the lattice in the other bands."""
+        counts = self._embedding.multiplicities
+        if not self._case.crystal.cell.uncorrelated:
+            return float(latest.density @ counts)
+        return float(self._embedding.filling(latest.sigma_in, latest.mu)[0] + latest.density_residual @ counts)
 
     def _wide_gap(self, latest: Iteration) -> Gap | None:
         """A gap of the latest solution, if the filling is the one asked for wherever mu lies in it."""
-        filling = self._case.filling
+        filling = self._embedding.target
         if filling is None or abs(filling - round(filling)) > PLATEAU_TOLERANCE:
             return None
-        if abs(latest.density.sum() - filling) > PLATEAU_TOLERANCE + 3 * latest.density_error.sum():
+        noise = latest.density_error @ self._embedding.multiplicities
+        if abs(self._electrons(latest) - filling) > PLATEAU_TOLERANCE + 3 * noise:
             return None
         gap = self._embedding.gap(latest.sigma, latest.sigma_error, latest.mu, self._scale)
         return gap if gap and self._case.beta * gap.width > (KEPT_GAP if self.gap else WIDE_GAP) else None
 
     def _doubts_in_gap(self, latest: Iteration) -> list[str]:
-        filling, noise = self._case.filling or 0.0, latest.density_noise * self._case.flavors
+        filling, noise = self._embedding.target or 0.0, latest.density_noise * self._embedding.multiplicities.sum()
         if not self.gap and latest.noise and abs(filling - round(filling)) < 3 * noise:
             return [
                 f"the filling is {abs(filling - round(filling)):.1e} from that of an insulator, which is too little to "
                 "resolve, so mu is arbitrary within the gap. Give mu, or a whole filling"
             ]
-        if self.gap and abs(latest.density.sum() - filling) > PLATEAU_TOLERANCE / 10 + 3 * noise:
-            return [f"with mu in the middle of the gap the filling is {latest.density.sum():.5f}, not {filling:g}"]
+        if self.gap and abs((electrons := self._electrons(latest)) - filling) > PLATEAU_TOLERANCE / 10 + 3 * noise:
+            return [f"with mu in the middle of the gap the filling is {electrons:.5f}, not {filling:g}"]
         return []
 
     def _next_input(
@@ -251,31 +280,36 @@ class DmftLoop:
     ) -> tuple[Array, float, list[str]]:
         """A causal self-energy and its mu, and what went wrong on the way to them."""
         remarks = []
-        if not is_causal(sigma, self._frequencies.nu):
-            sigma = self._embedding.pattern.project(made_causal(sigma, self._frequencies.nu))
+        if not self._is_causal(sigma):
+            sigma = self._embedding.project(self._blocks.each(partial(made_causal, nu=self._frequencies.nu), sigma))
             mend = "Sample for longer" if self._noisy and self._case.dmft.mixing <= 1 else "Lower [dmft] mixing"
             remarks.append(f"the mixed self-energy was not causal, and Im Sigma was given the right sign. {mend}")
-        if self._case.filling is None or (self.gap and not moves_in_gap):
+        if (target := self._embedding.target) is None or (self.gap and not moves_in_gap):
             return sigma, self._mu, remarks
         if gaps := self._recent_gaps:
             held = [past.mu for past in self.iterations[-len(gaps) :]]
             moves = int(np.count_nonzero(np.diff(held)))
-            return sigma, mu_in_gap(gaps, self._mu, self._first_guess[1], moves), remarks
-        guess = self._mu + np.trace(sigma[0] - self._sigma[0]).real / self._case.flavors
+            first, symmetric = self.iterations[0], self._first_guess[1]
+            may_be_symmetric = not first.noise or self._is_symmetric(first)
+            return sigma, mu_in_gap(gaps, self._mu, symmetric if may_be_symmetric else np.inf, moves), remarks
+        guess = self._mu + self._embedding.mean_shift(sigma[0] - self._sigma[0])
         # A search far below the noise would only cost more k sums.
         tolerance = 0.1 * latest.density_noise if latest.noise else 0.0
         mu = self._embedding.chemical_potential(sigma, guess, tolerance)
         filling = self._embedding.filling(sigma, mu)[0]
-        if not abs(filling - self._case.filling) <= max(tolerance, DENSITY_FLOOR):
+        if not abs(filling - target) <= max(tolerance, DENSITY_FLOOR):
             remarks.append(
-                f"the search for mu failed: the lattice has a filling of {filling:.5f}, not {self._case.filling:g}. "
+                f"the search for mu failed: the lattice has a filling of {filling:.5f}, not {target:g}. "
                 "Raise [lattice] k_points, or give mu"
             )
         return sigma, mu, remarks
 
-    def _iteration(self, result: Result, solved: Model | None) -> Iteration:
-        asked = Input(self._model, self._sigma, self._mu, self.effort)
-        return read_iteration(result, asked, solved, self._embedding, self._case.measure.green.fermionic, self._scale)
+    def _is_causal(self, sigma: Array) -> bool:
+        return all(is_causal(block, self._frequencies.nu) for block in self._blocks.split(sigma))
+
+    def _iteration(self, results: Sequence[Result], solved: Sequence[Model] | None) -> Iteration:
+        asked = Input(self._models, self._sigma, self._mu, self.effort)
+        return read_iteration(results, asked, solved, self._embedding, self._case.measure.green.fermionic, self._scales)
 
     def _mixed(self, norm: Norm) -> Array:
         options, latest = self._case.dmft, self.iterations[-1]
@@ -285,7 +319,7 @@ class DmftLoop:
         # The densities show a slow drift long after it has sunk into the noise of Sigma. Each counts by its precision.
         weight = latest.noise / latest.density_noise
         vectors = np.array([norm.vector(past.sigma - past.sigma_in) for past in history])
-        densities = np.array([past.density_residual for past in history]) * weight / np.sqrt(self._case.flavors)
+        densities = np.array([past.density_residual for past in history]) * weight / np.sqrt(len(latest.density))
         residuals = np.hstack([vectors, densities])
         noises = np.array([np.hypot(norm(past.sigma_error), weight * past.density_noise) for past in history])
         # A step is tried again without the oldest iteration if it leaves the causal functions, or if it goes against
@@ -294,16 +328,20 @@ class DmftLoop:
             coefficients = anderson_coefficients(residuals[oldest:], noises[oldest:])
             mixed = np.tensordot(coefficients, proposals[oldest:], axes=1)
             backwards = norm.vector(mixed - self._sigma) @ vectors[-1] < 0 and latest.residual > 4 * latest.noise
-            if is_causal(mixed, self._frequencies.nu) and not backwards:
+            if self._is_causal(mixed) and not backwards:
                 break
-        return self._embedding.pattern.project(mixed)
+        return self._embedding.project(mixed)
 
     def _log_line(self) -> str:
-        last = self.iterations[-1]
-        line = (
-            f"DMFT iteration {len(self.iterations)}: mu {last.mu:.5f}, filling {last.density.sum():.5f}, "
-            f"Sigma(nu_0) {np.trace(last.sigma[0]) / self._case.flavors:.5f}, residual {last.residual:.1e}"
-        )
+        last, cell = self.iterations[-1], self._case.crystal.cell
+        line = f"DMFT iteration {len(self.iterations)}: mu {last.mu:.5f}, "
+        if self._case.sites is None:
+            line += f"filling {last.density.sum():.5f}, "
+        else:
+            up, down = np.transpose([last.density[rows].reshape(-1, 2).sum(axis=0) for rows in self._blocks.rows])
+            line += f"electrons on site {', '.join(str(sites[0]) for sites in cell.members)}: {_listed(up + down)}, "
+            line += f"<S_z> {_listed((up - down) / 2)}, " * bool((up != down).any())
+        line += f"Sigma(nu_0) {self._blocks.diagonal(last.sigma[0]).mean():.5f}, residual {last.residual:.1e}"
         if last.noise:
             line += f", noise {last.noise:.1e}, densities {last.density_mismatch:.1f} sigmas off"
         if gap := self.gap:
@@ -322,7 +360,7 @@ class DmftLoop:
             "noise": self.noise,
             "next": {"mu": self._mu, "sigma": self._sigma},
             "frequencies": self._frequencies.indices,
-            "lattice": self._lattice.records(),
+            "lattice": cast(Lattice, self._case.lattice).records(),
             "iterations": cast(IterationColumns, to_columns(Iteration, self.iterations)),
             "gaps": np.array([gap or (0.0, 0.0, 0.0) for gap in self._gaps]).reshape(-1, 3),
             "unmet": self.unmet,
@@ -332,6 +370,12 @@ class DmftLoop:
         if gap := self.gap:
             records["gap"] = {"lower": gap.lower, "upper": gap.upper, "error": gap.error}
         return records
+
+    def result_records(self) -> list[ResultRecords]:
+        """What the result of each impurity keeps of the loop."""
+        whole, cell = self.records(), self._case.sites and to_record(self._case.sites.cell)
+        shared: ResultRecords = {"cell": cell} if cell else {}
+        return [shared | {"dmft": self._blocks.part_of(whole, index)} for index in range(self._case.impurities)]
 
     def _restore(self, records: DmftRecord) -> None:
         if not np.array_equal(records["frequencies"], self._frequencies.indices):

@@ -1,14 +1,21 @@
 """Anderson mixing that knows the noise of its input."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..postproc.base.arrays import Array
-from .pattern import hermitian_parts
+from ..postproc.base.arrays import Array, hermitian_parts
+from .blocks import Blocks
 
 # The map is not linear: this share of each residual counts as an error that no combination can cancel.
 NONLINEARITY = 0.01
 # Im Sigma may exceed zero by this share of nu. Noise does that where Sigma is small, and G still has no pole near.
 CAUSAL_SLACK = 0.1
+
+
+class Scales(NamedTuple):
+    energy: float  # bandwidth + U + pi T
+    hopping: float  # G counts as small below one over this
 
 
 class Norm:
@@ -18,11 +25,11 @@ class Norm:
     fall where G is small: there, as in a Mott insulator, Sigma is huge and noisy but its changes do not matter.
     """
 
-    def __init__(self, nu: Array, green: Array, scale: float) -> None:
-        self.nu = nu[: min(len(green), max(2, int(np.searchsorted(nu, scale / 2))))]
+    def __init__(self, nu: Array, green: Array, scales: Scales, blocks: Blocks) -> None:
+        self.nu = nu[: min(len(green), max(2, int(np.searchsorted(nu, scales.energy / 2))))]
         decay = 1 / self.nu / np.linalg.norm(1 / self.nu) / np.sqrt(green.shape[1])
-        reach = np.minimum(1, scale * np.linalg.norm(green[: len(self.nu)], axis=2))
-        self._weights = decay[:, None, None] * reach[:, :, None] * reach[:, None, :]
+        reach = np.minimum(1, scales.hopping * np.linalg.norm(green[: len(self.nu)], axis=2))
+        self._weights = decay[:, None, None] * blocks.join([reach[:, r, None] * reach[:, None, r] for r in blocks.rows])
 
     def vector(self, sigma: Array) -> Array:
         return np.asarray(self._weights * sigma[: len(self.nu)], dtype=complex).ravel().view(float)

@@ -5,20 +5,16 @@ Rounding in a file, or noise in a self-energy, would otherwise hide the symmetry
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from ..postproc.base.arrays import Array
+from ..postproc.base.arrays import Array, hermitian_parts
 
 ROUNDING = 1e-12
-
-
-def hermitian_parts(matrices: Array) -> tuple[Array, Array]:
-    """Hermitian A and B with matrices = A + iB."""
-    adjoint = matrices.conj().swapaxes(-1, -2)
-    return (matrices + adjoint) / 2, (matrices - adjoint) * -0.5j
+Probes: TypeAlias = list[tuple[Array, float]]  # Hermitian matrices, each with its tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,29 +64,42 @@ class Pattern:
         return self._matrices(random.uniform(-1, 1, self.parameters))
 
 
-def closed_pattern(
-    levels: Array, interaction: Array, lattice_probes: Callable[[Array], list[tuple[Array, float]]]
-) -> Pattern:
-    """The narrowest pattern that holds the levels, and that neither the lattice nor the interaction leads out of.
+def closed_patterns(
+    fixed: Sequence[Sequence[Array]],
+    interactions: Sequence[Array],
+    lattice_probes: Callable[[list[Array]], list[Probes]],
+) -> list[Pattern]:
+    """For each impurity, the narrowest pattern that holds its `fixed` matrices, and that nothing leads out of.
 
-    `lattice_probes` gives the local matrices of the lattice under a static self-energy of order 1, with tolerances.
+    `lattice_probes` gives the local matrices of the lattice under static self-energies of order 1.
     """
     random = np.random.default_rng(0)
-
-    def exact(matrix: Array, size: float) -> tuple[Array, float]:
-        return hermitian_parts(matrix)[0], ROUNDING * size
-
-    strength = float(np.abs(interaction).max())
-    probes = [exact(np.eye(len(levels)), 1), exact(levels, np.abs(levels).max())]
-    pattern = Pattern.of(probes)
+    probes = [[_exact(matrix, np.abs(matrix).max()) for matrix in (np.eye(len(own[0])), *own)] for own in fixed]
+    patterns = list(map(Pattern.of, probes))
     while True:
-        particle, hole = pattern.generic(random), pattern.generic(random)
-        first_order = np.einsum("ikjl,lk->ij", interaction, particle)
-        dressed = np.einsum("iabc,bB,cC,Aa->iABC", interaction, particle, particle, hole, optimize=True)
-        second_order = np.einsum("iabc,jabc->ij", dressed, interaction.conj())
-        probes += [exact(particle @ particle, 1), exact(first_order, 10 * strength)]
-        probes += [exact(second_order, 1000 * strength**2), *lattice_probes(particle)]
-        wider = Pattern.of(probes)
-        if wider.parameters <= pattern.parameters:
+        particles = []
+        for found, pattern, interaction in zip(probes, patterns, interactions, strict=True):
+            particles.append(pattern.generic(random))
+            found += _interaction_probes(interaction, particles[-1], pattern.generic(random))
+        for found, more in zip(probes, lattice_probes(particles), strict=True):
+            found += more
+        wider = list(map(Pattern.of, probes))
+        if all(new.parameters <= old.parameters for new, old in zip(wider, patterns, strict=True)):
             return wider
-        pattern = wider
+        patterns = wider
+
+
+def _exact(matrix: Array, size: float) -> tuple[Array, float]:
+    return hermitian_parts(matrix)[0], ROUNDING * size
+
+
+def _interaction_probes(interaction: Array, particle: Array, hole: Array) -> Probes:
+    strength = float(np.abs(interaction).max())
+    first_order = np.einsum("ikjl,lk->ij", interaction, particle)
+    dressed = np.einsum("iabc,bB,cC,Aa->iABC", interaction, particle, particle, hole, optimize=True)
+    second_order = np.einsum("iabc,jabc->ij", dressed, interaction.conj())
+    return [
+        _exact(particle @ particle, 1),
+        _exact(first_order, 10 * strength),
+        _exact(second_order, 1000 * strength**2),
+    ]

@@ -46,6 +46,10 @@ def series_mean(series: Array, features: Array) -> SeriesMean:
     return SeriesMean(series[0] + mean, as_offset(np.tensordot(shares, batches, axes=1)), float(memories.max()))
 
 
+def longest_memory(features: Array) -> float:
+    return float(_memories(_slow_modes(features)).max())
+
+
 def _slow_modes(features: Array) -> Array:
     """Orthonormal series, as [iteration, mode]: the first feature, and the principal components of what it leaves.
 

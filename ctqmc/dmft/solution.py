@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 from ..impurity.model import Model
 from ..postproc.base.arrays import Array
 from ..postproc.base.errors import InputError
-from ..postproc.statistics.jackknife import estimate
+from ..postproc.statistics.jackknife import estimate, without_bias
 from .embedding import Embedding
 from .frequencies import Frequencies
 from .iteration import Iteration
-from .mixing import Norm
+from .mixing import Norm, Scales
+from .pattern import Pattern
 
 if TYPE_CHECKING:
     from ..postproc.result import Result
@@ -27,35 +29,45 @@ DENSITY_FLOOR = 2e-5
 class Input(NamedTuple):
     """Of one iteration."""
 
-    model: Model
+    models: list[Model]
     sigma: Array
     mu: float
     effort: float
 
 
-def read_iteration(
-    result: Result, asked: Input, solved: Model | None, embedding: Embedding, measured: int, scale: float
-) -> Iteration:
-    """`solved` is the model that stood in for the one asked for, if any. G has `measured` frequencies n >= 0."""
-    pattern, indices = embedding.pattern, embedding.frequencies.indices
-    sigma, sigma_error = read_self_energy(result, embedding.frequencies, pattern.entries(), scale)
-    green = np.zeros((measured, *sigma.shape[1:]), dtype=complex)
-    green_error = np.zeros(green.shape)
-    for i, j in pattern.entries():
-        estimate = result.green((i, j), np.arange(len(green)))
-        green[:, i, j], green_error[:, i, j] = estimate.value, estimate.error
-    estimates = [result.density(flavor) for flavor in range(asked.model.flavors)]
-    density, density_error = np.real([(estimate.value, estimate.error) for estimate in estimates]).T
-    if not all(np.isfinite(array).all() for array in (sigma, sigma_error, green, density, density_error)):
-        raise InputError("a DMFT iteration sampled too little for a self-energy. Give the run more time")
+class _Solution(NamedTuple):
+    """Of one impurity. The names are those of `Iteration`."""
 
-    sigma = pattern.project(sigma)
-    density = np.diag(pattern.project_hermitian(np.diag(density))).real
-    dyson = Dyson(solved or asked.model, embedding.frequencies)
-    through_bath = BATH_SHARE * dyson.density_noise(sigma, sigma_error)
-    sigma = pattern.project(dyson.matched(sigma, sigma_error, density, np.hypot(density_error, DENSITY_FLOOR)))
-    norm = Norm(embedding.frequencies.nu, green, scale)
-    hybridization = asked.model.bath.delta_iw(indices)
+    hybridization: Array
+    sigma: Array
+    sigma_error: Array
+    green: Array
+    green_error: Array
+    density: Array
+    density_error: Array
+    density_residual: Array
+    density_variance: Array
+    bath_misfit: float
+
+
+def read_iteration(
+    results: Sequence[Result],
+    asked: Input,
+    solved: Sequence[Model] | None,
+    embedding: Embedding,
+    measured: int,
+    scales: Scales,
+) -> Iteration:
+    """`solved` are the models that stood in for those asked for, if any. G has `measured` frequencies n >= 0."""
+    blocks, frequencies = embedding.blocks, embedding.frequencies
+    each = zip(
+        results, asked.models, solved or asked.models, blocks.split(asked.sigma), embedding.patterns, strict=True
+    )
+    found = [_read_impurity(*own, frequencies, measured, scales.energy) for own in each]
+    columns = list(zip(*found, strict=True))
+    hybridization, sigma, sigma_error, green, green_error = map(blocks.join, columns[:5])
+    density, density_error, density_residual, density_variance = map(np.concatenate, columns[5:9])
+    norm = Norm(frequencies.nu, green, scales, blocks)
     return Iteration(
         mu=asked.mu,
         sigma_in=asked.sigma,
@@ -69,11 +81,43 @@ def read_iteration(
         residual=norm(sigma - asked.sigma),
         noise=norm(sigma_error),
         step=0.0,
-        density_residual=density - dyson.densities(asked.sigma),
-        density_noise=float(np.sqrt(np.mean(density_error**2 + through_bath**2) + DENSITY_FLOOR**2)),
+        density_residual=density_residual,
+        density_noise=float(np.sqrt(np.mean(density_variance) + DENSITY_FLOOR**2)),
         effort=asked.effort,
-        bath_misfit=float(np.abs(solved.bath.delta_iw(indices) - hybridization).max()) if solved else 0.0,
+        bath_misfit=max(one.bath_misfit for one in found),
     )
+
+
+def _read_impurity(
+    result: Result,
+    asked: Model,
+    solved: Model,
+    sigma_in: Array,
+    pattern: Pattern,
+    frequencies: Frequencies,
+    measured: int,
+    scale: float,
+) -> _Solution:
+    sigma, sigma_error = read_self_energy(result, frequencies, pattern.entries(), scale)
+    green = np.zeros((measured, *sigma.shape[1:]), dtype=complex)
+    green_error = np.zeros(green.shape)
+    for i, j in pattern.entries():
+        estimate = result.green((i, j), np.arange(len(green)))
+        green[:, i, j], green_error[:, i, j] = estimate.value, estimate.error
+    estimates = [result.density(flavor) for flavor in range(asked.flavors)]
+    density, density_error = np.real([(estimate.value, estimate.error) for estimate in estimates]).T
+    if not all(np.isfinite(array).all() for array in (sigma, sigma_error, green, density, density_error)):
+        raise InputError("a DMFT iteration sampled too little for a self-energy. Give the run more time")
+
+    sigma = pattern.project(sigma)
+    density = np.diag(pattern.project_hermitian(np.diag(density))).real
+    dyson = Dyson(solved, frequencies)
+    through_bath = BATH_SHARE * dyson.density_noise(sigma, sigma_error)
+    sigma = pattern.project(dyson.matched(sigma, sigma_error, density, np.hypot(density_error, DENSITY_FLOOR)))
+    hybridization = asked.bath.delta_iw(frequencies.indices)
+    misfit = 0.0 if solved is asked else np.abs(solved.bath.delta_iw(frequencies.indices) - hybridization).max()
+    densities = density, density_error, density - dyson.densities(sigma_in), density_error**2 + through_bath**2
+    return _Solution(hybridization, sigma, sigma_error, green, green_error, *densities, float(misfit))
 
 
 def read_self_energy(
@@ -82,10 +126,10 @@ def read_self_energy(
     """Sigma and its error as [point, i, j], at the frequencies and last at infinity."""
     nu = frequencies.nu
     static, first = result.self_energy_moments()
-    found, kept = estimate(result.samples.self_energy_matrix(frequencies.indices)), np.zeros(np.shape(static.value))
+    samples, kept = result.samples.self_energy_matrix(frequencies.indices), np.zeros(np.shape(static.value))
     kept[tuple(np.transpose(entries))] = 1
-    sigma = np.concatenate([kept * found.value, static.value[None]])
-    error = np.concatenate([kept * found.error, static.error[None]])
+    sigma = np.concatenate([kept * without_bias(samples), static.value[None]])
+    error = np.concatenate([kept * estimate(samples).error, static.error[None]])
     # From where the noise is larger than all that is left of the dynamical part, the moments know better.
     drowned = np.logical_or.accumulate((error[:-1].max(axis=(1, 2)) > np.abs(first.value).max() / nu) & (nu > scale))
     sigma[:-1][drowned] = static.value + first.value / (1j * nu[drowned, None, None])

@@ -13,6 +13,7 @@ from ..impurity.model import Model
 from ..impurity.model_records import model_records
 from ..postproc import Result
 from ..postproc.base.errors import InputError
+from ..postproc.data.correlators import Correlators
 from ..postproc.data.records import ResultRecords
 from ..postproc.io import result_file
 from ..system.output import check_output
@@ -65,26 +66,26 @@ def run(
         warn_in_python(parsed.warnings)
     if output is not None:
         world.on_root(lambda: check_output(output, overwrite=overwrite))
-    records: ResultRecords = {"case": parsed.text, "solver": "ed"}
     try:
         if parsed.lattice is None:
-            model = parsed.model()
+            problems = [(parsed.model(), ResultRecords())]
         else:
-            model, dmft_records = _dmft(parsed, world, log if log and world.is_root else lambda line: None)
-            records |= dmft_records
-        correlators = solve(model, parsed.measure, world=world)
+            problems = _dmft(parsed, world, log if log and world.is_root else lambda line: None)
+        solved = [solve(model, parsed.measure, world=world) for model, _ in problems]
     except InputError as error:
         raise InputError(f"{parsed.path}: {error}" if parsed.path else str(error)) from None
-    if parsed.warnings:
-        records["run"] = {"warnings": parsed.with_warnings(records.get("run", {}).get("warnings", ""))}
-    correlators = replace(correlators, records=records | {"model": model_records(model)})
+    for index, (model, records) in enumerate(problems):
+        if parsed.warnings:
+            records["run"] = {"warnings": parsed.with_warnings(records.get("run", {}).get("warnings", ""))}
+        records |= {"case": parsed.text, "solver": "ed", "model": model_records(model)}
+        solved[index] = replace(solved[index], records=records)
+    correlators = Correlators.of_impurities(solved)
     if output is not None:
         world.on_root(lambda: result_file.save(correlators, output))
     return Result(correlators)
 
 
-def _bath_levels(case: Case) -> int:
-    flavors = len(case.levels)
+def _bath_levels(case: Case, flavors: int) -> int:
     levels = case.dmft.bath_levels or max(1, min(USUAL_BATH_LEVELS, USUAL_MODES // flavors - 1))
     if flavors * (levels + 1) > MAX_MODES:
         most = MAX_MODES // flavors - 1
@@ -97,37 +98,41 @@ def _bath_levels(case: Case) -> int:
     return levels
 
 
-def _dmft(case: Case, world: World, log: Callable[[str], None]) -> tuple[Model, ResultRecords]:
-    """The last impurity problem with its fitted bath, and the records of the loop. Rank 0 keeps the loop."""
+def _dmft(case: Case, world: World, log: Callable[[str], None]) -> list[tuple[Model, ResultRecords]]:
+    """The last impurity problems with their fitted baths, and the records of the loop. Rank 0 keeps the loop."""
     from ..dmft import DmftLoop
 
-    levels = _bath_levels(case)
+    levels = [_bath_levels(case, len(interaction)) for interaction in case.crystal.interactions]
     one_particle = case.measure.one_particle_only()
     loop: DmftLoop | None = None
-    fit: BathFit | None = None
+    fits: list[BathFit] = []
 
-    def advance(solved: tuple[Result, Model] | None) -> tuple[Model, ResultRecords | None]:
-        nonlocal loop, fit
+    def advance(solved: tuple[list[Result], list[Model]] | None) -> tuple[list[Model], list[ResultRecords]]:
+        nonlocal loop, fits
         loop = loop or DmftLoop(case)
-        if solved is not None and fit is not None:
-            log(f"{loop.update(*solved)} (bath misfit {fit.misfit:.1e})")
-        target = loop.final_model() if loop.finished else loop.model()
-        fit = fit_bath(target.bath, case.beta, levels, fit)
-        model = replace(target, bath=fit.bath)
-        if solved is None:
+        if solved is not None:
+            log(f"{loop.update(*solved)} (bath misfit {max(fit.misfit for fit in fits):.1e})")
+        targets = loop.final_models() if loop.finished else loop.models()
+        fits = [fit_bath(one.bath, case.beta, levels[i], fits[i] if fits else None) for i, one in enumerate(targets)]
+        models = [replace(target, bath=fit.bath) for target, fit in zip(targets, fits, strict=True)]
+        for model in models if solved is None else ():
             check_size(model, case.measure, world.size)
         if not loop.finished:
-            return model, None
-        records: ResultRecords = {"dmft": loop.records(), "bath_fit": {"levels": levels, "misfit": fit.misfit}}
-        if fit.misfit > POOR_FIT:
-            records["run"] = {
-                "warnings": f"The fitted bath misses the lattice's hybridization by {fit.misfit:.0%}, which no error "
-                "bar covers. Raise [dmft] bath_levels, or use 'ctqmc run'"
-            }
-        return model, records
+            return models, []
+        return models, [records | _of_fit(fit) for records, fit in zip(loop.result_records(), fits, strict=True)]
 
-    model, records = world.on_root(partial(advance, None))
-    while records is None:
-        result = Result(solve(model, one_particle, world=world))
-        model, records = world.on_root(partial(advance, (result, model)))
-    return model, records
+    models, records = world.on_root(partial(advance, None))
+    while not records:
+        results = [Result(solve(model, one_particle, world=world)) for model in models]
+        models, records = world.on_root(partial(advance, (results, models)))
+    return list(zip(models, records, strict=True))
+
+
+def _of_fit(fit: BathFit) -> ResultRecords:
+    records: ResultRecords = {"bath_fit": {"levels": fit.matrices.shape[1], "misfit": fit.misfit}}
+    if fit.misfit > POOR_FIT:
+        records["run"] = {
+            "warnings": f"The fitted bath misses the lattice's hybridization by {fit.misfit:.0%}, which no error "
+            "bar covers. Raise [dmft] bath_levels, or use 'ctqmc run'"
+        }
+    return records

@@ -13,13 +13,16 @@ import h5py
 import numpy as np
 
 from ..impurity.interaction import from_orbital_tensor, with_spin
-from ..lattice import Lattice, TightBindingLattice, lattice_from_records
+from ..lattice import Lattice, TightBindingLattice
+from ..lattice.crystal import arranged
+from ..lattice.momentum import cell_of, lattice_of
 from ..postproc import Result
 from ..postproc.base.arrays import Array, Component, bosonic, fermionic
 from ..postproc.base.atomic import require_room, written_whole
 from ..postproc.base.errors import InputError
 from ..postproc.base.hdf5 import new_hdf5
 from ..postproc.base.progress import progress
+from ..postproc.data.cell import Cell, slices_of
 from ..postproc.data.tables import Box
 from ..system.output import check_output
 from .any_box import EqualTimeFunctions, class_of, four_leg_plane
@@ -29,6 +32,7 @@ THREE_LEG, SUSCEPTIBILITY = "three_leg.hdf5", "susceptibility.hdf5"
 INTERACTION, HAMILTONIAN, CONFIGURATION = "umatrix.dat", "hk.dat", "adga.conf"
 CHANNELS = {"density": "dens", "magnetic": "magn"}
 ONE_PARTICLE_FREQUENCIES = 2048
+MOST_ATOMS = 9  # it numbers them with one digit
 LARGEST_K_GRID, DEFAULT_Q_POINTS = 1 << 21, 8
 
 
@@ -36,13 +40,16 @@ def write(
     result: Result, folder: Path, box: Box, *, k_grid: Sequence[int] | None = None, overwrite: bool = False
 ) -> list[str]:
     """Write the files into `folder`, and return what the user should know."""
-    tensor = _orbital_tensor(result)
-    records, kernels = result.correlators.records, result.samples.kernels["ph"].channel
-    lattice = lattice_from_records(records["dmft"]["lattice"]) if "dmft" in records else None
+    sites = [result.site(site) for site in range(result.sites)]
+    if len(sites) > MOST_ATOMS:
+        raise InputError(f"ADGA takes at most {MOST_ATOMS} atoms, and this cell has {len(sites)}")
+    tensors = list(map(_orbital_tensor, sites))
+    records, kernels, cell = result.correlators.records, result.samples.kernels["ph"].channel, cell_of(result)
+    lattice = arranged(lattice_of(result), cell) if "dmft" in records else None
     grid = _grid(lattice, k_grid)
     names = [ONE_PARTICLE, TWO_PARTICLE, INTERACTION, HAMILTONIAN, CONFIGURATION]
     names += [SUSCEPTIBILITY] * bool(kernels.k1_box) + [THREE_LEG] * bool(kernels.k1_box and kernels.k2_box)
-    export = _Export(result, box)
+    exports = [_Export(site, box, f"ineq-{number:03}") for number, site in enumerate(sites, 1)]
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -50,21 +57,28 @@ def write(
     for name in names:
         check_output(folder / name, overwrite=overwrite)
     mu = _chemical_potential(result)
-    require_room(folder, 16 * len(CHANNELS) * len(export.classes) * math.prod(box.shape("nnm")))
+    classes = sum(len(export.classes) for export in exports)
+    require_room(folder, 16 * len(CHANNELS) * classes * math.prod(box.shape("nnm")))
     with ExitStack() as together:
         unfinished = {name: together.enter_context(written_whole(folder / name)) for name in names}
-        export.one_particle(unfinished[ONE_PARTICLE], mu)
-        if SUSCEPTIBILITY in names:
-            export.susceptibility(unfinished[SUSCEPTIBILITY])
-        if THREE_LEG in names:
-            export.three_leg(unfinished[THREE_LEG])
-        export.two_particle(unfinished[TWO_PARTICLE])
-        _write_interaction(unfinished[INTERACTION], tensor)
-        _write_hamiltonian(unfinished[HAMILTONIAN], result, lattice, grid, mu)
-        unfinished[CONFIGURATION].write_text(_configuration(len(tensor), grid, names))
+        _write_one_particle(unfinished[ONE_PARTICLE], exports, cell.uncorrelated, mu)
+        parts = {
+            SUSCEPTIBILITY: _Export.susceptibility,
+            THREE_LEG: _Export.three_leg,
+            TWO_PARTICLE: _Export.two_particle,
+        }
+        for name in (name for name in parts if name in names):
+            with new_hdf5(unfinished[name]) as file:
+                for export in exports:
+                    parts[name](export, file)
+        _write_interaction(unfinished[INTERACTION], tensors, len(cell.bands))
+        _write_hamiltonian(unfinished[HAMILTONIAN], sites, lattice, grid, mu)
+        unfinished[CONFIGURATION].write_text(_configuration(cell, grid, names))
     notes = [f"Wrote {', '.join(names)} in {folder}. Run ADGA there on {CONFIGURATION}."]
     if THREE_LEG not in names:
         notes.append(f"There is no {THREE_LEG}, which needs two_leg and three_leg. ADGA will sum over the box instead.")
+    if not np.array_equal(cell.bands, np.arange(len(cell.bands))):
+        notes.append(f"ADGA's bands are ours in the order {', '.join(map(str, cell.bands.tolist()))}.")
     if grid is None:
         notes.append(
             f"The result has no H(k), so {CONFIGURATION} asks for ADGA's local check only. "
@@ -113,25 +127,26 @@ def _chemical_potential(result: Result) -> float:
 
 
 class _Export:
-    """Components that symmetry makes equal are links to one dataset."""
+    """Of one site. Components that symmetry makes equal are links to one dataset."""
 
-    def __init__(self, result: Result, box: Box) -> None:
+    def __init__(self, result: Result, box: Box, atom: str) -> None:
         self._result, self._box, self._orbitals = result, box, result.flavors // 2
+        self._atom, self.beta = atom, result.beta
         classes: dict[Hashable, list[Component]] = {}
         for component in product(range(self._orbitals), repeat=4):
             if key := class_of(result, component, "density"):
                 classes.setdefault(key, []).append(component)
         self.classes = list(classes.values())
-        self._extent = max(ONE_PARTICLE_FREQUENCIES, box.fermionic + box.bosonic)
+        self.extent = max(ONE_PARTICLE_FREQUENCIES, box.fermionic + box.bosonic)
         self._green = self._diagonal("green")
         # ADGA subtracts disconnected parts with this truncated sum for the density. Adding them with the same
         # number leaves it the exact connected parts.
-        self._holes = 0.5 - 2 / result.beta * self._green[:, self._extent :].real.sum(axis=1)
+        self._holes = 0.5 - 2 / result.beta * self._green[:, self.extent :].real.sum(axis=1)
         self._equal_time = {spin: EqualTimeFunctions(result, spin) for spin in CHANNELS}
 
     def _diagonal(self, name: str) -> Array:
         """The spin average, as [orbital, n]."""
-        method, n = getattr(self._result, name), np.arange(-self._extent, self._extent)
+        method, n = getattr(self._result, name), np.arange(-self.extent, self.extent)
         values = np.array([method((i, i), n).value for i in range(self._result.flavors)])
         return np.asarray((values[::2] + values[1::2]) / 2)
 
@@ -141,69 +156,78 @@ class _Export:
         for name in others:
             group[name] = group[first]
 
-    def one_particle(self, path: Path, mu: float) -> None:
-        with new_hdf5(path) as file:
-            file[".axes/iw"] = fermionic(np.arange(-self._extent, self._extent), self._result.beta)
-            file.create_group(".config").attrs["general.beta"] = self._result.beta
-            file["dmft-last/mu/value"] = mu
-            file["dmft-last/ineq-001/dc/value"] = np.zeros((self._orbitals, 2))
-            for name, values in (("giw", self._green), ("siw", self._diagonal("self_energy"))):
-                file[f"dmft-last/ineq-001/{name}/value"] = np.stack([values, values], axis=1)
+    def one_particle(self, file: h5py.File, others: int) -> None:
+        """ADGA wants `others` uncorrelated bands in these arrays, and works out their G itself."""
+        file[f"dmft-last/{self._atom}/dc/value"] = np.zeros((self._orbitals + others, 2))
+        for name, values in (("giw", self._green), ("siw", self._diagonal("self_energy"))):
+            values = np.pad(values, [(0, others), (0, 0)])
+            file[f"dmft-last/{self._atom}/{name}/value"] = np.stack([values, values], axis=1)
 
-    def two_particle(self, path: Path) -> None:
-        n, beta = self._box.indices("n"), self._result.beta
-        with new_hdf5(path) as file:
+    def two_particle(self, file: h5py.File) -> None:
+        n, beta = self._box.indices("n"), self.beta
+        if ".axes" not in file:
             file[".axes/iwf-g4"], file[".axes/iwb-g4"] = fermionic(n, beta), bosonic(self._box.indices("m"), beta)
-            work = list(product(self.classes, range(self._box.bosonic + 1)))
-            for members, m in progress(work, "four-leg planes"):
-                same, opposite = (
-                    four_leg_plane(self._result, flavors, None, n, m).T / beta
-                    for _, flavors in self._result.samples.spin_terms(members[0], "density")
-                )
-                for channel, plane in zip(CHANNELS.values(), (same + opposite, same - opposite), strict=True):
-                    # The Hamiltonian is real, so reversing all frequencies conjugates.
-                    for transfer, values in {-m: plane[::-1, ::-1].conj(), m: plane}.items():
-                        group = file.require_group(f"ineq-001/{channel}/{transfer + self._box.bosonic:05}")
-                        self._store(group, members, values, "/value")
+        for members, m in progress(list(product(self.classes, range(self._box.bosonic + 1))), "four-leg planes"):
+            same, opposite = (
+                four_leg_plane(self._result, flavors, None, n, m).T / beta
+                for _, flavors in self._result.samples.spin_terms(members[0], "density")
+            )
+            for channel, plane in zip(CHANNELS.values(), (same + opposite, same - opposite), strict=True):
+                # The Hamiltonian is real, so reversing all frequencies conjugates.
+                for transfer, values in {-m: plane[::-1, ::-1].conj(), m: plane}.items():
+                    group = file.require_group(f"{self._atom}/{channel}/{transfer + self._box.bosonic:05}")
+                    self._store(group, members, values, "/value")
 
-    def three_leg(self, path: Path) -> None:
-        beta, zero = self._result.beta, self._box.bosonic
-        n, m = self._box.indices("n") + self._extent, self._box.indices("m")
-        with new_hdf5(path) as file:
-            for (spin, channel), members in progress(
-                [*product(CHANNELS.items(), self.classes)], "three-leg components"
-            ):
-                a, b, c, d = members[0]
-                values = self._equal_time[spin].connected_three_leg(members[0], self._box)
-                if (a, c) == (d, b):
-                    values -= self._green[a, n] * self._green[b, n - m[:, None]]
-                if (a, c) == (b, d) and spin == "density":
-                    values[zero] -= 2 * beta * self._holes[c] * self._green[a, n]
-                for row, line in enumerate(values):
-                    self._store(file.require_group(f"ineq-001/{channel}/{row:05}"), members, line / beta)
+    def three_leg(self, file: h5py.File) -> None:
+        beta, zero = self.beta, self._box.bosonic
+        n, m = self._box.indices("n") + self.extent, self._box.indices("m")
+        for (spin, channel), members in progress([*product(CHANNELS.items(), self.classes)], "three-leg components"):
+            a, b, c, d = members[0]
+            values = self._equal_time[spin].connected_three_leg(members[0], self._box)
+            if (a, c) == (d, b):
+                values -= self._green[a, n] * self._green[b, n - m[:, None]]
+            if (a, c) == (b, d) and spin == "density":
+                values[zero] -= 2 * beta * self._holes[c] * self._green[a, n]
+            for row, line in enumerate(values):
+                self._store(file.require_group(f"{self._atom}/{channel}/{row:05}"), members, line / beta)
 
-    def susceptibility(self, path: Path) -> None:
-        with new_hdf5(path) as file:
-            for (spin, channel), members in progress([*product(CHANNELS.items(), self.classes)], "two-leg components"):
-                a, b, c, d = members[0]
-                values = self._equal_time[spin].susceptibility(members[0], self._box.indices("m"))[0]
-                if (a, c) == (b, d) and spin == "density":
-                    values[self._box.bosonic] += 2 * self._result.beta * self._holes[a] * self._holes[c]
-                self._store(file.require_group(f"ineq-001/{channel}"), members, values)
+    def susceptibility(self, file: h5py.File) -> None:
+        for (spin, channel), members in progress([*product(CHANNELS.items(), self.classes)], "two-leg components"):
+            a, b, c, d = members[0]
+            values = self._equal_time[spin].susceptibility(members[0], self._box.indices("m"))[0]
+            if (a, c) == (b, d) and spin == "density":
+                values[self._box.bosonic] += 2 * self.beta * self._holes[a] * self._holes[c]
+            self._store(file.require_group(f"{self._atom}/{channel}"), members, values)
 
 
-def _write_interaction(path: Path, tensor: Array) -> None:
+def _write_one_particle(path: Path, exports: list[_Export], uncorrelated: int, mu: float) -> None:
+    """The uncorrelated bands count as the last atom's."""
+    last = exports[-1]
+    with new_hdf5(path) as file:
+        file[".axes/iw"] = fermionic(np.arange(-last.extent, last.extent), last.beta)
+        file.create_group(".config").attrs["general.beta"] = last.beta
+        file["dmft-last/mu/value"] = mu
+        for export in exports:
+            export.one_particle(file, uncorrelated * (export is last))
+
+
+def _write_interaction(path: Path, tensors: list[Array], bands: int) -> None:
+    tensor = np.zeros((bands,) * 4)
+    for place, own in zip(slices_of(list(map(len, tensors))), tensors, strict=True):
+        tensor[place, place, place, place] = own
     rows = [" ".join(str(i + 1) for i in index) + f" {value:.15g}" for index, value in np.ndenumerate(tensor)]
     path.write_text("\n".join(["# a b c d u_abcd", *rows, ""]))
 
 
 def _write_hamiltonian(
-    path: Path, result: Result, lattice: Lattice | None, grid: tuple[int, ...] | None, mu: float
+    path: Path, sites: list[Result], lattice: Lattice | None, grid: tuple[int, ...] | None, mu: float
 ) -> None:
-    """The local part is the impurity's, so that ADGA needs no double counting."""
-    orbitals = result.flavors // 2
-    values = result.correlators.levels[None] + mu * np.eye(result.flavors)
-    k = np.zeros((1, 3))
+    """The local part of each site is its impurity's, so that ADGA needs no double counting."""
+    levels = [site.correlators.levels + mu * np.eye(site.flavors) for site in sites]
+    values = np.array(lattice.local_levels if lattice else levels[0], dtype=complex)[None]
+    for place, own in zip(slices_of(list(map(len, levels))), levels, strict=True):
+        values[0, place, place] = own
+    k, orbitals = np.zeros((1, 3)), values.shape[-1] // 2
     if lattice is not None and grid is not None:
         k = np.indices(grid).reshape(3, -1).T / grid
         values = values + lattice.over_flavors(lattice.hamiltonian(k)) - lattice.local_levels
@@ -214,20 +238,26 @@ def _write_hamiltonian(
     np.savetxt(path, np.hstack([k, numbers]), fmt=layout, header=f"{len(k)} {orbitals} {orbitals}", comments="")
 
 
-def _configuration(orbitals: int, grid: tuple[int, ...] | None, names: list[str]) -> str:
+def _configuration(cell: Cell, grid: tuple[int, ...] | None, names: list[str]) -> str:
     k_grid = grid or (1, 1, 1)
     q_grid = [max(size for size in range(1, DEFAULT_Q_POINTS + 1) if points % size == 0) for points in k_grid]
     sections: dict[str, dict[str, object]] = {
         "[General]": {
             "calc-susc": "T",
             "calc-eom": "T",
-            "NAt": 1,
+            "NAt": len(cell.orbitals),
             "HkFile": HAMILTONIAN,
             "UFile": INTERACTION,
             "k-grid": " ".join(map(str, k_grid)),
             "q-grid": " ".join(map(str, q_grid)),
         },
-        "[Atoms]\n[[1]]": {"Nd": orbitals, "Np": 0},
+        **{
+            "[Atoms]\n" * (atom == 1) + f"[[{atom}]]": {
+                "Nd": orbitals,
+                "Np": cell.uncorrelated * (atom == len(cell.orbitals)),
+            }
+            for atom, orbitals in enumerate(cell.orbitals.tolist(), 1)
+        },
         "[One-Particle]": {"1PFile": ONE_PARTICLE},
         "[Two-Particle]": {"2PFile": TWO_PARTICLE, "vertex-type": 0}
         | {

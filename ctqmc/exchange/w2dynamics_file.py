@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from ..case.interaction import read_tensor
-from ..case.reader import MAX_ORBITALS
+from ..case.shell import MAX_ORBITALS
 from ..impurity.bath import TabulatedBath
 from ..impurity.interaction import density_density, kanamori, real_if_possible
 from ..impurity.model import Model

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..dmft.averaging import FEWEST_SWEEPS, MOST_SWEEPS
-from ..impurity.options import Measure
+from ..case import Case
+from ..dmft.averaging import FEWEST_SWEEPS, MOST_SWEEPS, USUAL_SWEEPS
 from ..system import slurm
 from .run_progress import RunProgress
 
@@ -15,9 +15,9 @@ DEFAULT_SECONDS = 60.0
 _TUNING_FRACTION = 0.25  # of the time for one impurity problem, at most
 _FIRST_ITERATION_FRACTION = 1 / 60  # of what DMFT may take; later iterations take longer as noise begins to matter
 _MIN_ITERATION_SECONDS = 0.4
-# Of the time after the iterations. Without a vertex, the noise of the loop is most of the error. With one, it is not.
-_AVERAGING_FRACTION, _AVERAGING_FRACTION_WITH_VERTEX = 0.5, 0.2
-_AVERAGING_OVERRUN = 0.2  # more, where the fewest sweeps take longer than that
+# Of the time after the iterations. Without a vertex, the noise of the loop is most of every error.
+_AVERAGING_FRACTION, _AVERAGING_FRACTION_WITH_VERTEX = 0.5, 0.3
+_AVERAGING_OVERRUN = 0.2  # more, where the loop needs more sweeps than that gives
 _SHORT_SWEEP_SECONDS, _SHORT_SWEEP_STEPS = 0.1, 150_000  # the work between two sweeps takes about as long
 _LEAST_SWEEP_STEPS = 20_000  # some tens of autocorrelation times, in the benchmark cases
 _ASKING_FRACTION = 0.1  # of the time may go to asking a busy SLURM again
@@ -87,14 +87,16 @@ def budget_in_job(
 
 def _sweep_length(together: float, short: float) -> float:
     """Rather than many sweeps that are `short`, take fewer: down to twice the fewest."""
-    return max(together / MOST_SWEEPS, min(short, together / (2 * FEWEST_SWEEPS)))
+    return max(together / USUAL_SWEEPS, min(short, together / (2 * FEWEST_SWEEPS)))
 
 
 class Schedule:
     """The deadlines of the phases. They agree between ranks as long as the attributes do."""
 
-    def __init__(self, budget: Budget, progress: RunProgress, measure: Measure) -> None:
-        self.budget, self._progress = budget, progress
+    def __init__(self, budget: Budget, progress: RunProgress, case: Case) -> None:
+        self.budget, self._progress, measure = budget, progress, case.measure
+        self._short_sweep_seconds = _SHORT_SWEEP_SECONDS * case.impurities
+        self._least_iteration_seconds = _MIN_ITERATION_SECONDS * case.impurities
         self._dmft_fraction = 0.5 if measure.two_leg or measure.three_leg or measure.four_leg else 0.85
         has_vertex = measure.three_leg or measure.four_leg
         self._averaging_fraction = _AVERAGING_FRACTION_WITH_VERTEX if has_vertex else _AVERAGING_FRACTION
@@ -113,10 +115,11 @@ class Schedule:
     def last_moment(self) -> float:
         return self.budget.limit - self.closing_seconds
 
-    def tuning_end(self, effort: float) -> float:
+    def tuning_end(self, effort: float, part: float) -> float:
+        """For that part of the impurities."""
         if self._progress.in_dmft:
-            return self._phase_start + _TUNING_FRACTION * self._iteration_seconds(effort)
-        return self._phase_start + _TUNING_FRACTION * (self.sampling_end(effort) - self._phase_start)
+            return self._phase_start + part * _TUNING_FRACTION * self._iteration_seconds(effort)
+        return self._phase_start + part * _TUNING_FRACTION * (self.sampling_end(effort) - self._phase_start)
 
     def sampling_end(self, effort: float) -> float:
         if self._progress.in_dmft:
@@ -154,11 +157,18 @@ class Schedule:
             used, is_late = spent > self._averaging_fraction, spent > self._averaging_fraction + _AVERAGING_OVERRUN
         return sweeps >= MOST_SWEEPS or is_late or (used and is_precise and sweeps >= FEWEST_SWEEPS)
 
+    def has_ample_sweeps(self, now: float) -> bool:
+        """Whether all sweeps would be had, and none of them short, if they began now."""
+        if asked := self._progress.steps_asked:
+            return self._averaging_steps(asked) >= USUAL_SWEEPS * _SHORT_SWEEP_STEPS / 2
+        left = self.budget.planned - self.closing_seconds - now
+        return self._averaging_fraction * left >= 2 * USUAL_SWEEPS * self._short_sweep_seconds
+
     def is_worth_averaging(self, steps: int | None, seconds: float) -> bool:
         """Whether an addition of that length pays for the fewest sweeps."""
         if steps:
             return self._averaging_steps(steps) >= FEWEST_SWEEPS * _LEAST_SWEEP_STEPS
-        return self._averaging_fraction * seconds >= FEWEST_SWEEPS * _SHORT_SWEEP_SECONDS
+        return self._averaging_fraction * seconds >= FEWEST_SWEEPS * self._short_sweep_seconds
 
     def _averaging_steps(self, asked: int) -> int:
         return round(asked * self._averaging_fraction / (1 - self._averaging_fraction))
@@ -166,11 +176,11 @@ class Schedule:
     @property
     def _after_iterations(self) -> float:
         end = self._progress.earlier_seconds + self.budget.planned - self.closing_seconds
-        return max(min(end - self._progress.averaging_started, self.budget.pace), _SHORT_SWEEP_SECONDS)
+        return max(min(end - self._progress.averaging_started, self.budget.pace), self._short_sweep_seconds)
 
     @property
     def _sweep_seconds(self) -> float:
-        length = _sweep_length(self._averaging_fraction * self._after_iterations, _SHORT_SWEEP_SECONDS)
+        length = _sweep_length(self._averaging_fraction * self._after_iterations, self._short_sweep_seconds)
         return length * (1 << self._progress.retries)
 
     @property
@@ -180,4 +190,4 @@ class Schedule:
     def _iteration_seconds(self, effort: float) -> float:
         length = self._progress.earlier_seconds + self.budget.planned - self._progress.loop_opened
         whole = self._dmft_fraction * min(length, self.budget.pace)
-        return max(_MIN_ITERATION_SECONDS, whole * min(_FIRST_ITERATION_FRACTION * effort, 0.2))
+        return max(self._least_iteration_seconds, whole * min(_FIRST_ITERATION_FRACTION * effort, 0.2))

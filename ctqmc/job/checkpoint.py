@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO, NotRequired, TypedDict, cast
 
@@ -49,8 +49,9 @@ class _FileRecord(TypedDict):
     tracks: Tree
     bins: NotRequired[Array | None]
     dmft: NotRequired[DmftRecord | None]
-    averaging: NotRequired[Tree | None]  # from version 3 on, as is the next
+    averaging: NotRequired[Tree | None]  # from version 3 on, as are the next two
     paused: NotRequired[_FileRecord | None]
+    others: NotRequired[dict[str, _FileRecord] | None]  # by the number of the impurity
 
 
 @dataclass(eq=False)
@@ -67,6 +68,11 @@ class Checkpoint:
     dmft: DmftRecord | None
     averaging: Tree | None = None
     paused: Checkpoint | None = None  # the measurement, while DMFT has been taken up again
+    others: list[Checkpoint] = field(default_factory=list)  # the further impurities of a cell
+
+    @property
+    def impurities(self) -> list[Checkpoint]:
+        return [self, *self.others]
 
 
 def _to_file(saved: Checkpoint) -> _FileRecord:
@@ -87,11 +93,13 @@ def _to_file(saved: Checkpoint) -> _FileRecord:
         "dmft": saved.dmft,
         "averaging": saved.averaging,
         "paused": _to_file(saved.paused) if saved.paused else None,
+        "others": {str(index): _to_file(other) for index, other in enumerate(saved.others, 1)} or None,
     }
 
 
 def _from_file(record: _FileRecord) -> Checkpoint:
     problem, ledger, paused = record["problem"], record["ledger"], record.get("paused")
+    others = record.get("others") or {}
     tempering = from_record(Tempering, surveyed) if (surveyed := problem.get("tempering")) else None
     if record["format_version"] < 3:
         ledger = {"loop_opened": 0.0, "averaging_started": 0.0, "planned_end": 0.0, **ledger}
@@ -108,6 +116,7 @@ def _from_file(record: _FileRecord) -> Checkpoint:
         dmft=record.get("dmft"),
         averaging=record.get("averaging"),
         paused=_from_file(paused) if paused else None,
+        others=[_from_file(others[key]) for key in sorted(others, key=int)],
     )
 
 

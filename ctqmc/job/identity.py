@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..case import Case
+from ..lattice.crystal import Crystal
 from ..postproc.base.arrays import Tree
+from ..postproc.data.cell import Cell
 
 
 def case_identity(case: Case) -> Tree:
@@ -19,12 +21,23 @@ def case_identity(case: Case) -> Tree:
         "[impurity] filling": np.nan if case.filling is None else case.filling,
         "[interaction]": case.interaction,
         **({"[lattice]": case.lattice.records()} if case.lattice else {"[bath]": case.model().bath.records()}),
+        **({"[[site]] or the double counting": _sites(case.sites)} if case.sites else {}),
         **{f"[measure] {name}": [box.fermionic, box.bosonic] if box else [] for name, box in boxes.items()},
         "[measure] components": sorted(measure.components or []),
         "[measure] symmetry": measure.symmetry,
         "[measure] estimators": measure.estimators,
         "[run] measure_interval": case.run.measure_interval or 0,
     }
+
+
+def _sites(crystal: Crystal) -> Tree:
+    interactions = np.concatenate([interaction.ravel() for interaction in crystal.interactions])
+    return {**cell_identity(crystal.cell), "interactions": interactions, "start": crystal.start}
+
+
+def cell_identity(cell: Cell) -> Tree:
+    """The rotations come from a fit, and are left out. Positions change no sample."""
+    return {"bands": cell.bands, "orbitals": cell.orbitals, "impurities": cell.impurities, "levels": cell.levels}
 
 
 def differences(one: Tree, other: Tree) -> list[str]:

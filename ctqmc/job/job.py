@@ -7,6 +7,7 @@ import time
 from typing import NamedTuple
 
 from ..postproc.base.errors import InputError
+from ..qmc.sampler import Sampler
 from ..system.parallel import World
 from .budget import Schedule
 from .checkpoint import Checkpoint
@@ -18,6 +19,7 @@ from .writer import Writer
 TIME_LIMIT = "the time limit"
 _MIN_SAMPLING_SECONDS = 0.2
 _MAX_RETRIES = 6  # of a DMFT iteration by steps, each twice as long as the one before
+_RETRIES_FOR_NOISE = 2  # of those, where it has measured something, but too roughly
 _CHECKPOINT_SHARE_OF_CLOSING = 0.15  # a guess, until one has been timed
 
 
@@ -46,7 +48,7 @@ class Job:
         self._progress = state.progress
         self._stopped_by = ""
         self._added = _Addition(0.0, None, 0.0)
-        self._steps_of_last_sweep = 0
+        self._steps_of_last_sweep: dict[int, int] = {}  # by impurity
 
     def start(self, seed: int, steps: int | None, saved: Checkpoint | None, *, must_sample: bool) -> None:
         """`saved` is the checkpoint to go on from, on rank 0. Unless it must sample, it may just write the result."""
@@ -66,7 +68,9 @@ class Job:
         if not resumed:
             self._progress.start_phase(now)
             self._world.on_root(self._writer.write_start)
-        self._consensus.plan_checkpoint(_CHECKPOINT_SHARE_OF_CLOSING * self._schedule.closing_estimate)
+        # The closing is that of the measurement. A checkpoint of DMFT is far smaller.
+        share = 0.0 if self._progress.in_dmft else _CHECKPOINT_SHARE_OF_CLOSING
+        self._consensus.plan_checkpoint(share * self._schedule.closing_estimate)
 
     def _addition(self, steps: int | None, saved: Checkpoint) -> _Addition:
         progress = self._progress
@@ -108,51 +112,66 @@ class Job:
 
     def _tune(self) -> bool:
         """False if the run has to stop."""
-        sampler, schedule = self._state.sampler, self._schedule
-        tuner, verdict = sampler.tuner, self._agree()
-        while not tuner.state.frozen and not tuner.is_ready:
-            if verdict.elapsed > schedule.tuning_end(self._state.effort) and tuner.can_stop_early:
-                break
-            if self._must_stop(verdict, out_of_time=verdict.elapsed > schedule.last_moment):
-                return False
-            self._display.show(
-                f"{self._state.phase}, tuning", tuner.state.steps / max(tuner.warmup_steps, 1), "warming up"
-            )
-            sampler.tune()
-            verdict = self._agree()
-        if not tuner.state.frozen:
+        samplers, schedule, verdict = self._state.samplers, self._schedule, self._agree()
+        for count, sampler in enumerate(samplers, 1):
+            tuner = sampler.tuner
+            while not tuner.state.frozen and not tuner.is_ready:
+                is_late = verdict.elapsed > schedule.tuning_end(self._state.effort, count / len(samplers))
+                if is_late and tuner.can_stop_early:
+                    break
+                if self._must_stop(verdict, out_of_time=verdict.elapsed > schedule.last_moment):
+                    return False
+                done = (count - 1 + min(1, tuner.state.steps / max(tuner.warmup_steps, 1))) / len(samplers)
+                self._display.show(f"{self._state.phase}, tuning", done, "warming up")
+                sampler.tune()
+                verdict = self._agree()
+        if not samplers[0].tuner.state.frozen:
             self._progress.start_phase(verdict.elapsed)
-        sampler.freeze()
+        for sampler in samplers:
+            sampler.freeze()
         return True
+
+    def _prepare_sampling(self, now: float) -> None:
+        state, schedule, by_steps = self._state, self._schedule, bool(self._progress.steps_asked)
+        for index, sampler in enumerate(state.samplers):
+            walker_state = sampler.walker_state
+            if state.sweeps is not None:
+                walker_state.target = schedule.sweep_steps if by_steps else 0
+                sampler.fit_chunks_to_few_bins(walker_state.target or self._steps_of_last_sweep.get(index, 0))
+            elif not by_steps:
+                seconds = min(schedule.sampling_end(state.effort), schedule.last_moment) - now
+                sampler.fit_chunks_to(seconds / len(state.samplers))
+            elif self._progress.in_dmft:
+                walker_state.target = max(schedule.iteration_steps(state.effort), sampler.tuner.state.round_steps)
+                walker_state.target <<= self._progress.retries
+        if not self._progress.in_dmft:
+            ranks = f"{self._world.size} rank{'s' * (self._world.size > 1)}"
+            classes = " + ".join(str(len(sampler.plan.classes)) for sampler in state.samplers)
+            tuning = sum(sampler.tuner.state.steps for sampler in state.samplers)
+            self._display.say(f"sampling {classes} worm classes on {ranks}, after {tuning:,} steps of tuning")
 
     def _sample(self) -> bool:
         """Sample up to the target of steps, or the end of the phase's time. False if the run has to stop."""
         state, consensus, schedule = self._state, self._consensus, self._schedule
-        sampler, walker_state, by_steps = state.sampler, state.sampler.walker_state, bool(self._progress.steps_asked)
-        begun = consensus.elapsed
-        if state.sweeps is not None:
-            walker_state.target = schedule.sweep_steps if by_steps else 0
-            sampler.fit_chunks_to_few_bins(walker_state.target or self._steps_of_last_sweep)
-        elif not by_steps:
-            sampler.fit_chunks_to(min(schedule.sampling_end(state.effort), schedule.last_moment) - begun)
-        elif self._progress.in_dmft:
-            walker_state.target = max(schedule.iteration_steps(state.effort), sampler.tuner.state.round_steps)
-            walker_state.target <<= self._progress.retries
-        if not self._progress.in_dmft:
-            ranks = f"{self._world.size} rank{'s' * (self._world.size > 1)}"
-            self._display.say(
-                f"sampling {len(sampler.plan.classes)} worm classes on {ranks}, "
-                f"after {sampler.tuner.state.steps:,} steps of tuning"
-            )
+        by_steps, begun = bool(self._progress.steps_asked), consensus.elapsed
+        self._prepare_sampling(begun)
+        spent = dict.fromkeys(state.samplers, 0.0)
+
+        def unfinished(now: float, end: float) -> list[Sampler]:
+            return [s for s in spent if (s.walker_state.steps < s.walker_state.target if by_steps else now < end)]
+
         while True:
             now = consensus.elapsed
             end = schedule.sampling_end(state.effort) if state.sweeps is None else schedule.sweep_end
-            unfinished = walker_state.steps < walker_state.target if by_steps else now < end
-            if busy := unfinished and now < schedule.last_moment:
+            if busy := bool(waiting := unfinished(now, end)) and now < schedule.last_moment:
+                # Impurities take turns, so that each has its share of the time wherever the run is stopped.
+                sampler = min(waiting, key=spent.__getitem__)
                 with consensus.computing():
                     sampler.sample()
-                fraction = sampler.steps / walker_state.target if by_steps else (now - begun) / (end - begun)
-                self._display.show(state.phase, fraction, f"{sampler.steps:.3g} steps a rank")
+                spent[sampler] += consensus.elapsed - now
+                steps, target = sum(s.steps for s in spent), sum(s.walker_state.target for s in spent)
+                fraction = steps / target if by_steps else (now - begun) / (end - begun)
+                self._display.show(state.phase, fraction, f"{steps:.3g} steps a rank")
             else:
                 time.sleep(2e-3)
             if verdict := consensus.poll(busy=busy):
@@ -161,19 +180,20 @@ class Job:
                     break
         if self._stopped_by:
             return False
-        verdict = self._agree(busy=walker_state.steps < walker_state.target if by_steps else end > schedule.last_moment)
+        verdict = self._agree(busy=bool(unfinished(schedule.last_moment, end)))
         if not verdict.anyone_busy and not self._progress.in_dmft:
             return True
         return not self._must_stop(verdict._replace(checkpoint_due=False), out_of_time=verdict.anyone_busy)
 
     def _end_iteration(self) -> None:
         state, progress = self._state, self._progress
-        finished = state.update_loop(self._display.say)
+        finished = state.update_loop(self._display.say, may_refuse=progress.retries < _RETRIES_FOR_NOISE)
         now = self._agree().elapsed
         if finished is None:
             self._retry()
         else:
             progress.retries = 0
+            finished = finished or (state.is_settling and self._schedule.has_ample_sweeps(now))
             if finished or not self._schedule.has_time_to_iterate(now, state.effort):
                 progress.in_dmft, progress.averaging_started = state.start_averaging(), progress.earlier_seconds + now
                 if not finished and not progress.in_dmft:
@@ -184,7 +204,7 @@ class Job:
 
     def _end_sweep(self) -> None:
         state, progress, schedule = self._state, self._progress, self._schedule
-        self._steps_of_last_sweep = state.sampler.steps
+        self._steps_of_last_sweep = {index: sampler.steps for index, sampler in enumerate(state.samplers)}
         if not state.sweep(may_refuse=progress.retries < _MAX_RETRIES and schedule.sweeps_may_grow(state.effort)):
             self._retry()  # and all later sweeps are as long
         if schedule.has_averaged(self._agree().elapsed, state.sweeps or 0, is_precise=not state.needs_more_sweeps):

@@ -19,7 +19,7 @@ from ..postproc.data.records import DmftRecord, RunRecord
 from ..postproc.data.tables import ComponentMap, Table
 from ..postproc.io.result_file import read_correlators
 from ..qmc.undersampling import TRUSTED_TRIPS
-from .identity import differences
+from .identity import cell_identity, differences
 
 _MODEL_NAMES = {"beta": "beta", "levels": "the levels or mu", "interaction": "the interaction", "bath": "the bath"}
 _MIN_BINS = 32
@@ -34,7 +34,7 @@ def merge(paths: Iterable[Path]) -> Correlators:
 
 
 def _merged(paths: list[Path], *, are_loops: bool) -> Correlators | None:
-    total: _Total | None = None
+    totals: list[_Total] = []  # one for each impurity
     for path in paths:
         correlators = read_correlators(path)
         if correlators.records.get("solver") != "qmc":
@@ -42,9 +42,14 @@ def _merged(paths: list[Path], *, are_loops: bool) -> Correlators | None:
         if are_loops and not has_loop_noise(correlators):
             return None
         correlators = correlators if are_loops else at_final_bath(correlators)
-        total = total or (_TotalOfLoops if are_loops else _Total)(path, correlators)
-        total.add(path, correlators)
-    return total.correlators() if total else None
+        totals = totals or [(_TotalOfLoops if are_loops else _Total)(path, one) for one in correlators.impurities]
+        if len(totals) != len(correlators.impurities):
+            raise InputError(
+                f"{path} cannot be merged with {paths[0]}: their sites differ. Merge only runs of one case"
+            )
+        for total, one in zip(totals, correlators.impurities, strict=True):
+            total.add(path, one)
+    return Correlators.of_impurities([total.correlators() for total in totals])
 
 
 class _Total:
@@ -185,7 +190,11 @@ def _lattice_case(run: Correlators) -> Tree:
         "beta": run.beta,
         "the interaction": run.interaction,
         "the lattice": dmft["lattice"],
-        "the levels": run.levels + dmft["mu"] * np.eye(run.flavors),
+        **(
+            {"the sites": cell_identity(run.cell)}
+            if run.cell
+            else {"the levels": run.levels + dmft["mu"] * np.eye(run.flavors)}
+        ),
         "mu or the filling": np.array([impurity.get(key, np.nan) for key in ("mu", "filling")], dtype=float),
     }
 

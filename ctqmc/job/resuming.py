@@ -24,7 +24,7 @@ class Resumption(NamedTuple):
     message: str = ""
 
 
-def resumption(tuner: Tuner, loop: AveragedLoop | None, growth: float, *, pays_for_sweeps: bool) -> Resumption:
+def resumption(tuners: list[Tuner], loop: AveragedLoop | None, growth: float, *, pays_for_sweeps: bool) -> Resumption:
     """For a run that is past DMFT. `growth` is the length that is added, over that which there is."""
     if loop and not loop.has_mean and not loop.converged:
         if loop.is_at_limit:
@@ -34,7 +34,9 @@ def resumption(tuner: Tuner, loop: AveragedLoop | None, growth: float, *, pays_f
         else:
             return Resumption(Action.START_OVER, "DMFT goes on, and the samples on its unconverged bath are dropped")
         return Resumption(Action.GO_ON, f"warning: DMFT has not converged, and this run only samples its bath. {mend}")
-    was_cut_short = tuner.state.frozen and not (tuner.state.settled and tuner.state.steps >= tuner.warmup_steps)
+    was_cut_short = any(
+        tuner.state.frozen and not (tuner.state.settled and tuner.state.steps >= tuner.warmup_steps) for tuner in tuners
+    )
     if was_cut_short and growth >= FAR_LONGER:
         return Resumption(Action.START_OVER, "tuning was cut short, so it goes on, and the few samples are dropped")
     if loop and not loop.has_mean and loop.can_average:

@@ -91,7 +91,7 @@ def execute(request: Request) -> Outcome:
         progress, seed, steps, budget = world.on_root(prepare)
         state = JobState(case, world, progress, request.output)
         writer = Writer(state, files, display, lambda: consensus.elapsed)
-        job = Job(state, world, consensus, Schedule(budget, progress, case.measure), display, writer)
+        job = Job(state, world, consensus, Schedule(budget, progress, case), display, writer)
         only_remainder = request.total_time is not None and budget.is_last and progress.earlier_seconds > 0
         job.start(seed, steps, saved, must_sample=not only_remainder)
         display.say(f"going on after {progress.earlier_seconds:.0f} s of earlier work" if saved else f"seed {seed}")

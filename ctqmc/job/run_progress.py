@@ -32,16 +32,20 @@ class RunProgress:
     def repeats(self, steps: int | None) -> bool:
         return self.steps_owed and steps == self.steps_asked
 
-    def ask_for(self, steps: int | None, walker_states: list[WalkerState], ranks: int) -> None:
+    def ask_for(self, steps: int | None, impurities: list[list[WalkerState]], ranks: int) -> None:
         """Set the targets. Repeating a request that was cut short completes it; any other adds to what is there."""
-        repeated = self.repeats(steps)
-        left = max([0, *(walker_state.target - walker_state.steps for walker_state in walker_states)])
-        for index, walker_state in enumerate(walker_states):
-            if steps is None or index >= ranks:
-                walker_state.target = 0
-            elif not repeated:
-                # Sampling goes on to the end of a block. Counting from the last target makes N + N the same as 2 N.
-                walker_state.target = (min(walker_state.target, walker_state.steps) or walker_state.steps) + steps
-            elif not walker_state.target:
-                walker_state.target = walker_state.steps + left
+        for walker_states in impurities:
+            _set_targets(walker_states, steps, ranks, repeated=self.repeats(steps))
         self.steps_asked, self.steps_owed = steps or 0, steps is not None
+
+
+def _set_targets(walker_states: list[WalkerState], steps: int | None, ranks: int, *, repeated: bool) -> None:
+    left = max([0, *(walker_state.target - walker_state.steps for walker_state in walker_states)])
+    for index, walker_state in enumerate(walker_states):
+        if steps is None or index >= ranks:
+            walker_state.target = 0
+        elif not repeated:
+            # Sampling goes on to the end of a block. Counting from the last target makes N + N the same as 2 N.
+            walker_state.target = (min(walker_state.target, walker_state.steps) or walker_state.steps) + steps
+        elif not walker_state.target:
+            walker_state.target = walker_state.steps + left

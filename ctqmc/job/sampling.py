@@ -4,19 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import cast
+
+import numpy as np
 
 from ..case import Case
+from ..dmft import AveragedLoop
 from ..impurity.model import Model
 from ..impurity.model_records import model_from_records, model_records
 from ..impurity.options import Measure
+from ..postproc.base.arrays import Array
 from ..postproc.base.errors import InputError
+from ..postproc.data.correlators import Correlators
+from ..qmc.correlators import bin_norms, build_correlators, filled_bins
 from ..qmc.plan import Plan, Setting
 from ..qmc.sampler import Sampler, own_bins
 from ..qmc.tuning import TunerState
 from ..qmc.walker_state import WalkerState
 from ..system.parallel import World
 from .checkpoint import Checkpoint
-from .identity import case_identity
 from .run_progress import RunProgress
 
 
@@ -50,7 +56,7 @@ class Sampling:
     def forget_samples(self) -> None:
         """After `gather`."""
         self.sampler.forget_samples()
-        self.walkers = [replace(walker, steps=0, chunk=0, chunk_end=0) for walker in self.walkers]
+        self.walkers = [walker.unsampled() for walker in self.walkers]
 
     def followed_by(self, plan: Plan, target: int) -> Sampling:
         """Another problem, which starts from these walkers and their weights."""
@@ -58,8 +64,7 @@ class Sampling:
         sampler = Sampler(plan, self.case.run, self.world, walker_state)
         sampler.tuner.start_from(self.sampler.tuner)
         walkers = [
-            replace(walker, configuration=walker.configuration[:0], steps=0, target=0, chunk=0, chunk_end=0)
-            for walker in self.walkers
+            replace(walker.unsampled(), configuration=walker.configuration[:0], target=0) for walker in self.walkers
         ]
         return replace(self, sampler=sampler, walkers=walkers)
 
@@ -76,10 +81,10 @@ class Sampling:
         return replace(self, sampler=sampler, walkers=list(map(moved_on, self.walkers, other.walkers)))
 
     def checkpoint(self, progress: RunProgress) -> Checkpoint:
-        """On rank 0, after `gather`."""
+        """On rank 0, after `gather`. It lacks what the impurities of a job have in common."""
         setting = self.sampler.plan.setting
         return Checkpoint(
-            identity=case_identity(self.case),
+            identity={},
             progress=progress,
             model=model_records(setting.model),
             rotation=setting.rotation,
@@ -102,3 +107,26 @@ class Sampling:
             )
         # Taken over, so that the memory is freed with this impurity problem.
         self.sampler.bins, saved.bins = saved.bins, None
+
+
+def norms_of(samplings: list[Sampling]) -> Array:
+    """On rank 0, as [impurity, bin]."""
+    return np.array([bin_norms(sampling.sampler) for sampling in samplings])
+
+
+def _built(samplings: list[Sampling], bins: list[Array]) -> list[Correlators] | None:
+    each = zip(samplings, bins, strict=True)
+    found = [build_correlators(one.sampler, one.walkers, one.world.size, filled) for one, filled in each]
+    return None if None in found else cast(list[Correlators], found)
+
+
+def solutions(samplings: list[Sampling]) -> list[Correlators] | None:
+    """On rank 0, for the loop. None if an impurity has too few samples."""
+    return _built(samplings, [filled_bins([sampling.sampler]) for sampling in samplings])
+
+
+def measurement(samplings: list[Sampling], loop: AveragedLoop | None) -> list[Correlators] | None:
+    """On rank 0. All impurities have the same bins, so that errors can be followed through chi(q)."""
+    filled = filled_bins([sampling.sampler for sampling in samplings], in_pairs=bool(loop and loop.has_mean))
+    found = _built(samplings, [filled] * len(samplings))
+    return loop.on_their_baths(found, norms_of(samplings), filled) if found and loop and loop.has_mean else found

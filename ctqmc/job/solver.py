@@ -102,7 +102,7 @@ class Solver:
         progress = RunProgress(in_dmft=case.lattice is not None)
         state = JobState(case, world, progress, None, first_stream=self._streams_used, handover=self._handover)
         writer = Writer(state, None, display, lambda: consensus.elapsed)
-        schedule = Schedule(Budget.of(case.run.steps, case.run.time, None, None), progress, case.measure)
+        schedule = Schedule(Budget.of(case.run.steps, case.run.time, None, None), progress, case)
         job = Job(state, world, consensus, schedule, display, writer)
         job.start(seed, case.run.steps, None, must_sample=True)
         self._seed, self._streams_used = seed, self._streams_used + world.size

@@ -60,7 +60,9 @@ class Writer:
         progress = self._state.progress
         problem, mend = "the time is too short", "Give more with --time"
         if progress.steps_asked:
-            enough = max(BINS * self._state.sampler.shortest_chunk, 4 * progress.steps_asked)
+            enough = max(
+                BINS * max(sampler.shortest_chunk for sampler in self._state.samplers), 4 * progress.steps_asked
+            )
             enough = round(3 * enough // 2, 1 - len(str(enough)))
             problem, mend = "there are too few steps", f"Give --steps {enough} or more"
         if self._files and not progress.earlier_seconds and self._elapsed() < _NOT_WORTH_KEEPING_SECONDS:

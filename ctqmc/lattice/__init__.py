@@ -1,4 +1,4 @@
-"""Lattices with one correlated site in the cell: their Hamiltonian, their files and their k sum."""
+"""Lattices: their Hamiltonian, their files, their sites and their k sum."""
 
 from .lattices import BetheLattice, Lattice, ListedLattice, TightBindingLattice, WeightedLattice, lattice_from_records
 

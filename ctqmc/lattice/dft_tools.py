@@ -8,7 +8,7 @@ import numpy as np
 
 from ..postproc.base.arrays import Array
 from ..system.textfile import TextFile
-from .files import HERMITIAN_TOLERANCE, check_size, counts_in, leading_numbers
+from .files import HERMITIAN_TOLERANCE, check_size, counts_in, leading_numbers, site_lines
 
 # A free line or two may stand before the header.
 _MOST_TITLE_LINES = 4
@@ -36,7 +36,7 @@ def is_dft_tools_file(file: TextFile) -> bool:
     return _header(file) is not None
 
 
-def read_dft_tools(file: TextFile, orbitals: int) -> DftToolsFile:
+def read_dft_tools(file: TextFile, orbitals: int | None) -> DftToolsFile:
     lines = file.lines[_header(file) :]
     used = 0
 
@@ -52,8 +52,9 @@ def read_dft_tools(file: TextFile, orbitals: int) -> DftToolsFile:
     shells = [counts(4, "a shell 'atom, sort, l, size'") for _ in range(counts(1, "the number of shells")[0])]
     size = sum(shell[3] for shell in shells)
     check_size(file, lines[3], size, orbitals)
-    if size != orbitals and len(shells) > 1:
-        raise file.error(lines[3], f"the shells have {size} orbitals in all, but the case has {orbitals}")
+    if orbitals is not None and size != orbitals and len(shells) > 1:
+        mend = site_lines(size, orbitals)
+        raise file.error(lines[3], f"the shells have {size} orbitals in all, but the case has {orbitals}. {mend}")
     correlated = [
         counts(6, "a correlated shell 'atom, sort, l, size, SO, irep'")
         for _ in range(counts(1, "the number of correlated shells")[0])

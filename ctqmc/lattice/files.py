@@ -10,6 +10,8 @@ from ..postproc.base.arrays import Array
 from ..system.textfile import Line, TextFile, parse_number
 
 MAX_HOPPING_RANGE = 1000
+MAX_BANDS = 100
+_SHOWN_SITES = 8
 # Relative to the largest entry: what printing to a few digits may do to a Hermitian matrix.
 HERMITIAN_TOLERANCE = 1e-4
 
@@ -28,12 +30,26 @@ def counts_in(file: TextFile, line: Line, least: int, meaning: str) -> list[int]
     return list(map(int, counts))
 
 
-def check_size(file: TextFile, line: Line, size: int, orbitals: int) -> None:
-    if size not in (orbitals, 2 * orbitals):
+def site_lines(size: int, orbitals: int) -> str:
+    """What a case with that many orbitals must add, to have a lattice of `size` bands."""
+    sites = min(size // orbitals, _SHOWN_SITES) if size % orbitals == 0 else 1
+    lines = [f"[[site]]\nbands = {list(range(site * orbitals, (site + 1) * orbitals))}" for site in range(sites)]
+    return (
+        "If the cell has several atoms or uncorrelated bands, list the bands of each correlated atom, counted from 0. "
+        "'filling' is then that of the whole cell. For example, add:\n" + "\n".join(lines)
+    )
+
+
+def check_size(file: TextFile, line: Line, size: int, orbitals: int | None) -> None:
+    """`orbitals` is None for a cell, which may have any number of bands."""
+    if orbitals is None and not 0 < size <= 2 * MAX_BANDS:
+        raise file.error(line, f"the matrices have size {size}, and a cell may have 1 to {MAX_BANDS} bands")
+    if orbitals is not None and size not in (orbitals, 2 * orbitals):
         raise file.error(
             line,
             f"the matrices have size {size}, but the case has {orbitals} orbital(s). "
-            f"The size must be {orbitals}, or {2 * orbitals} with spin: every orbital of the cell is on the impurity",
+            f"The size must be {orbitals}, or {2 * orbitals} with spin"
+            + (f". {site_lines(size, orbitals)}" if size > orbitals else ""),
         )
 
 
@@ -52,7 +68,7 @@ def _hk_header(file: TextFile) -> tuple[int, int, list[Line]]:
     return counts[0], counts[1] * (counts[2] + counts[3]) if len(counts) > 3 else counts[1], lines
 
 
-def read_hk(file: TextFile, orbitals: int) -> tuple[Array, Array]:
+def read_hk(file: TextFile, orbitals: int | None) -> tuple[Array, Array]:
     """The k points and H(k)."""
     count, size, lines = _hk_header(file)
     check_size(file, file.lines[-len(lines) - 1], size, orbitals)

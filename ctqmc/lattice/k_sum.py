@@ -1,4 +1,4 @@
-"""The local Green's function G = Sum_k w_k (zeta - H_k)^-1."""
+"""The local Green's function G = Sum_k w_k (zeta - H_k)^-1 of a lattice that is one site."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ..impurity.interaction import with_spin
 from ..postproc.base.arrays import Array
+from .cell_sum import LocalGreen
 from .lattices import Lattice
 
 # Complex numbers in the working arrays, which should stay in the cache.
@@ -99,3 +100,19 @@ class KSum:
         green = np.zeros(zeta.shape, dtype=complex)
         green[:, ::2, ::2], green[:, 1::2, 1::2] = up[0], down[0]
         return green, up[1] + down[1]
+
+
+class SiteSum:
+    """`KSum` in the terms of a `CellSum`."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self._k_sum = KSum(lattice)
+        self._last: tuple[Array, LocalGreen] | None = None
+
+    def __call__(self, z: Array, potential: Array) -> LocalGreen:
+        zeta = z[:, None, None] * np.eye(potential.shape[1]) - potential
+        # The last step of the search for mu has already done the sum that the impurity needs.
+        if self._last is None or not np.array_equal(self._last[0], zeta):
+            green, square = self._k_sum(zeta)
+            self._last = zeta, LocalGreen(green, np.einsum("nii->n", green), square)
+        return self._last[1]

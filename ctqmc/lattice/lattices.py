@@ -59,15 +59,20 @@ class Lattice(ABC):
         return matrices if self.spinful else with_spin(matrices)
 
     @cached_property
-    def local_levels(self) -> Array:
-        """The k average of H, over flavors."""
+    def mean(self) -> Array:
+        """The k average of H."""
         mean = np.tensordot(self.weights, self.hamiltonians, axes=1)
-        return self.over_flavors(real_if_possible((mean + mean.conj().T) / 2))
+        return real_if_possible((mean + mean.conj().T) / 2)
+
+    @cached_property
+    def local_levels(self) -> Array:
+        """The same over flavors."""
+        return self.over_flavors(self.mean)
 
     @cached_property
     def bandwidth(self) -> float:
         """Four times the root mean square hopping, which is the width of a semicircular band."""
-        hopping = self.hamiltonians - np.tensordot(self.weights, self.hamiltonians, axes=1)
+        hopping = self.hamiltonians - self.mean
         return 4 * math.sqrt(self.weights @ (np.abs(hopping) ** 2).sum(axis=(1, 2)) / hopping.shape[1])
 
     def records(self) -> Tree:

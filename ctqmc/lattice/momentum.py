@@ -11,21 +11,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from ..impurity.interaction import with_spin
 from ..impurity.model_records import model_from_records
 from ..impurity.symmetry import Symmetry
 from ..postproc import Estimate, Result
 from ..postproc.base.arrays import Array
 from ..postproc.base.errors import InputError, NotMeasuredError
 from ..postproc.base.progress import progress, task
+from ..postproc.data.cell import Cell, block_diagonal, rotated
 from ..postproc.data.correlators import tables_of
 from ..postproc.data.spaces import Function
 from ..postproc.ladder.lattice_bubble import Dispersion, as_momenta
 from ..postproc.ladder.lattice_susceptibility import LatticeLadder, Response
 from ..postproc.ladder.matrices import half_width_of
 from ..postproc.ladder.point_group import distinct_momenta
-from ..postproc.vertex.samples import SPINS, as_indices, choose
+from ..postproc.vertex.samples import SPINS, as_indices, checked_component, choose
 from ..system.parallel import World
 from . import BetheLattice, Lattice, TightBindingLattice, lattice_from_records
+from .crystal import arranged, flavors_of, padded
 
 SMALLEST_HALF_WIDTH = 16
 # The default window reaches this many bandwidths. It then misses about 1e-4 over the bandwidth.
@@ -42,6 +45,11 @@ def lattice_of(result: Result, purpose: str = "chi(q)") -> Lattice:
     if "dmft" not in records:
         raise InputError(f"this result has no lattice. {purpose} needs the result of a case with a [lattice] table")
     return lattice_from_records(records["dmft"]["lattice"])
+
+
+def cell_of(result: Result) -> Cell:
+    """That of one plain site has no levels: the impurity's stand for them."""
+    return result.correlators.cell or Cell.of_one_site(np.zeros((result.flavors,) * 2))
 
 
 def lattice_susceptibility(
@@ -63,7 +71,8 @@ def lattice_susceptibility(
 
     q has up to three fractions of the reciprocal vectors on its last axis. The answer has the shape of m, followed by
     that of q without its last axis. `spin` is "density" or "magnetic", and `component` four orbitals; without it, the
-    result is the sum of chi_aabb, half the response of the whole site. With spin=None, `component` is four flavors.
+    result is the sum of chi_aabb, half the response of the whole cell. With spin=None, `component` is four flavors.
+    In a cell the orbitals are all bands of H(k), and R gains the difference of their positions, where those are given.
     `box` is the number of fermionic frequencies a side in the ladder. With a `world`, the call is collective.
 
     Example: the static magnetic response from the centre of the zone to its corner. Ask for all momenta in one call,
@@ -75,10 +84,11 @@ def lattice_susceptibility(
     """
     if spin is not None:
         choose("spin", spin, SPINS)
-    size = result.flavors if spin is None else result.flavors // 2
+    size = lattice_of(result).orbitals * (2 if spin is None else 1)
     if component is not None:
-        i, j, k, l = result.samples.component(component, 4, spin)
-        probes = np.eye(size**2).reshape(size, size, size, size)[[i, l], [j, k]]
+        i, j, k, l = checked_component(component, 4, size, spin)
+        probes = np.zeros((2, size, size))
+        probes[[0, 1], [i, l], [j, k]] = 1
     elif spin is None:
         raise InputError('give a component of four flavors, or spin="density" or "magnetic"')
     else:
@@ -91,20 +101,21 @@ def between_probes(
     result: Result, q: ArrayLike, m: ArrayLike, spin: str | None, probes: Array, box: int | None, world: World
 ) -> tuple[Array, Array]:
     """Values and errors as [*m, *q, probe, probe]. The probes are matrices over orbitals, or flavors for spin=None."""
-    lattice, momenta, transfers = lattice_of(result), as_momenta(q), as_indices(m)
+    result, momenta, transfers = result.whole, as_momenta(q), as_indices(m)
     points = momenta.reshape(-1, 3)
     shape = (transfers.size, len(points), len(probes), len(probes))
     if math.prod(shape) > MAX_VALUES:
         raise InputError(f"{math.prod(shape):,} values of chi(q) are asked for, and the most is {MAX_VALUES:,}")
-    ladder = _ladder(result, lattice, probes, spin)
+    ladder = _ladder(result, probes, spin)
     ladder.dispersion.check(points)
     require_vertex(result, "chi(q)")
     if abs(transfers).max(initial=0) > (most := result.samples.kernels["ph"].k1_box.bosonic):
         raise NotMeasuredError(f"chi(q) needs two_leg at its own frequency, and that was measured up to m = {most}")
-    by_bandwidth = math.ceil(WINDOW_OVER_BANDWIDTH * lattice.bandwidth * result.beta / (2 * np.pi))
-    half_width = half_width_of(box, max(SMALLEST_HALF_WIDTH, result.samples.full_vertex.box.fermionic, by_bandwidth))
+    half_width = half_width_of(box, _usual_half_width(result, ladder.dispersion))
 
-    chosen, equal = distinct_momenta(result.samples, ladder.dispersion, ladder.probes, points)
+    chosen = equal = np.arange(len(points))
+    if result.correlators.cell is None:
+        chosen, equal = distinct_momenta(result.samples, ladder.dispersion, ladder.probes, points)
     distinct = points[chosen]
 
     tasks = []
@@ -123,7 +134,7 @@ def between_probes(
             unstable[chunk] += response.unstable
 
     with threadpool_limits(limits=1 if world.size > 1 else None), task("chi(q)", speaks=world.rank == 0):
-        on_every_rank(world, work)
+        _on_every_rank(world, work)
     for array in (value, error, unstable):
         world.sum(array)
     value, error, unstable = world.broadcast((value, error, unstable))
@@ -140,21 +151,47 @@ def require_vertex(result: Result, purpose: str) -> None:
         raise NotMeasuredError(f"{purpose} needs {' and '.join(missing)}: list them under [measure] and solve again")
 
 
-def _ladder(result: Result, lattice: Lattice, probes: Array, spin: str | None) -> LatticeLadder:
-    hopping = lattice.hamiltonians - np.tensordot(lattice.weights, lattice.hamiltonians, axes=1)
-    by_orbitals = spin is not None and not lattice.spinful
-    if not (by_orbitals and Symmetry(model_from_records(result.correlators.records["model"])).su2):
-        hopping = lattice.over_flavors(hopping)
+def _ladder(result: Result, probes: Array, spin: str | None) -> LatticeLadder:
+    """Each site is turned into the basis of its impurity, so that equivalent ones share all their work."""
+    lattice, cell = lattice_of(result), cell_of(result)
+    whole, size = arranged(lattice, cell), 2 * len(cell.bands)
+    solved = [result.site(sites[0]) for sites in cell.members]
+    back = block_diagonal([cell.rotation.conj().T, np.eye(2 * cell.uncorrelated)])
+    # What H(k) has beyond its hopping and the impurities' levels. An uncorrelated band's includes mu.
+    local = whole.local_levels + padded(cell.levels, size)
+    mu = result.correlators.records["dmft"]["mu"] * np.eye(2 * cell.uncorrelated)
+    local = local - block_diagonal([cell.on_all_sites(cell.of_impurities(local)), mu])
+    hopping, positions = whole.hamiltonians - whole.mean, cell.positions[cell.bands]
+    probes = np.kron(np.eye(cell.copies), probes) / np.sqrt(cell.copies)
+    order = cell.bands if spin else flavors_of(cell.bands)
+    probes = probes[:, order[:, None], order]
+    has_su2 = all(Symmetry(model_from_records(one.correlators.records["model"])).su2 for one in solved)
+    if spin is not None and has_su2 and not lattice.spinful and np.array_equal(back, with_spin(back[::2, ::2])):
+        local, back = local[::2, ::2], back[::2, ::2]
+    else:
+        hopping, positions = whole.over_flavors(hopping), np.repeat(positions, 2, axis=0)
         if spin is not None:
             probes = np.kron(probes, np.diag([1, 1 if spin == "density" else -1])) / np.sqrt(2)
         spin = None
-    dispersion = Dispersion(hopping, lattice.weights, None, bipartite=isinstance(lattice, BetheLattice))
+    hopping, probes = rotated(hopping + local, back), rotated(probes, back.conj())
+    dispersion = Dispersion(hopping, whole.weights, None, bipartite=isinstance(lattice, BetheLattice))
     if isinstance(lattice, TightBindingLattice):
         dispersion = replace(dispersion, grid=tuple(lattice.grid.tolist()), origin=tuple(lattice.origin.tolist()))
-    return LatticeLadder(result.samples, dispersion, probes, spin)
+    dispersion = replace(dispersion, positions=positions if positions.any() else None)
+    sites = [solved[index].samples for index in cell.impurities]
+    return LatticeLadder(sites, dispersion, np.where(abs(probes) > 1e-13, probes, 0), spin)
 
 
-def on_every_rank(world: World, work: Callable[[], None]) -> None:
+def _usual_half_width(result: Result, dispersion: Dispersion) -> int:
+    """It reaches past the hopping of every band, and past the levels of the uncorrelated ones."""
+    squares = dispersion.weights @ (abs(dispersion.hopping) ** 2).sum(axis=2)
+    levels = abs(dispersion.weights @ np.einsum("kii->ki", dispersion.hopping))
+    energy = max(4 * math.sqrt(max(0.0, np.mean(squares - levels**2))), levels.max() / 2)
+    by_bandwidth = math.ceil(WINDOW_OVER_BANDWIDTH * energy * result.beta / (2 * np.pi))
+    return max(SMALLEST_HALF_WIDTH, result.samples.full_vertex.box.fermionic, by_bandwidth)
+
+
+def _on_every_rank(world: World, work: Callable[[], None]) -> None:
     """A refusal on one rank is raised on all."""
     refusal: InputError | NotMeasuredError | None = None
     try:

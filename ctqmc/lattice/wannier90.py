@@ -65,7 +65,7 @@ def holds_hoppings(file: TextFile) -> bool:
     return _header(file) is not None
 
 
-def read_hoppings(file: TextFile, orbitals: int) -> Hoppings:
+def read_hoppings(file: TextFile, orbitals: int | None) -> Hoppings:
     """From a _hr.dat or a _tb.dat, divided by the degeneracies."""
     start = _header(file)
     if start is None:

@@ -62,20 +62,27 @@ def closing_seconds(plan: Plan, ranks: int, *, writes: bool = True) -> float:
     """The time from the last step to the last byte written, with a quarter to spare on a 2 GHz core."""
     sizes = needs(plan, ranks)
     reduction = sizes.checkpoint / 500e6 * np.log2(ranks)
-    # The work on the plain arrays of the result file is bounded.
-    postprocessing = 0.3 + 0.06 * min(len(plan.classes), 150)
+    # The work on the plain arrays of the result file is bounded. In a rotated basis, each is a sum of many rows.
+    postprocessing = 0.3 + (0.06 if plan.setting.rotation is None else 0.11) * min(len(plan.classes), 150)
     files = sizes.checkpoint / 150e6 + sizes.result / 100e6
     # Without files, the result is only assembled and sent to all ranks.
     output = postprocessing + files if writes else 0.1 + reduction + sizes.result / 200e6
     return float(2e-6 * transform_cost(plan) + reduction + output)
 
 
-def check_fit(plan: Plan, ranks: int, ranks_on_node: int, output: Path | None) -> None:
-    if plan.largest_cube >= _MAX_CUBE:
+def _together(plans: list[Plan], ranks: int, *, at_least: bool = False) -> Needs:
+    """Every rank samples every impurity."""
+    rank, root, *files = np.sum([needs(plan, ranks, at_least=at_least) for plan in plans], axis=0).tolist()
+    others = len(plans) - 1
+    return Needs(rank - others * _PROGRAM_BYTES, root - others * _PROGRAM_BYTES, *files)
+
+
+def check_fit(plans: list[Plan], ranks: int, ranks_on_node: int, output: Path | None) -> None:
+    if any(plan.largest_cube >= _MAX_CUBE for plan in plans):
         raise InputError(f"the four-leg box is too large: fermionic + bosonic may be at most 406. {_SMALLER}")
     available = available_memory()
     for at_least in (True, False):
-        sizes = needs(plan, ranks, at_least=at_least)
+        sizes = _together(plans, ranks, at_least=at_least)
         total = sizes.root + (ranks_on_node - 1) * sizes.rank
         if total > available:
             raise InputError(
@@ -83,7 +90,8 @@ def check_fit(plan: Plan, ranks: int, ranks_on_node: int, output: Path | None) -
                 f"node, which has {readable_size(available)} for it. {_SMALLER}"
             )
     try:
-        check_counts(plan.problem)
+        for plan in plans:
+            check_counts(plan.problem)
     except OverflowError as error:
         raise InputError(f"{error}. {_SMALLER}") from None
     # The new checkpoint is written while the last two are still there.
@@ -100,8 +108,20 @@ def readable_size(size: float) -> str:
     return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 0.1):.{0 if size >= 1e7 else 1}f} MB"
 
 
-def describe(plan: Plan, ranks: int) -> str:
-    """What `--dry-run` prints."""
+def describe(plans: list[Plan], titles: list[str], ranks: int) -> str:
+    """What `--dry-run` prints. The titles are used if there are several plans."""
+    lines, sizes = [], _together(plans, ranks)
+    for title, plan in zip(titles, plans, strict=True):
+        lines += [title] * (len(plans) > 1) + _classes(plan)
+    rank = _together(plans, max(ranks, 2)).rank
+    lines += [
+        f"memory per rank: {readable_size(rank)}; on rank 0: {readable_size(sizes.root)}",
+        f"result file: {readable_size(sizes.result)}; each of two checkpoints: {readable_size(sizes.checkpoint)}",
+    ]
+    return "\n".join(lines)
+
+
+def _classes(plan: Plan) -> list[str]:
     symmetry, dimensions = plan.symmetry, plan.eigenbasis.dimensions
     features = [f"{len(symmetry.relabelings)} permutations of flavors"]
     features += ["SU(2)"] * symmetry.su2 + ["time reversal"] * (symmetry.time_reversal is not None)
@@ -117,10 +137,4 @@ def describe(plan: Plan, ranks: int) -> str:
         box = " x ".join(map(str, space.box.shape(space.axes)))
         nonzero = len(space.component_map.nonzero())
         lines.append(f"{name:21}{box:>16}{nonzero:>10}{len(space.classes):>9}  {' '.join(shown)}".rstrip())
-    sizes = needs(plan, ranks)
-    lines += [
-        f"worm classes that share the time: {len(plan.classes)}",
-        f"memory per rank: {readable_size(needs(plan, max(ranks, 2)).rank)}; on rank 0: {readable_size(sizes.root)}",
-        f"result file: {readable_size(sizes.result)}; each of two checkpoints: {readable_size(sizes.checkpoint)}",
-    ]
-    return "\n".join(lines)
+    return [*lines, f"worm classes that share the time: {len(plan.classes)}"]

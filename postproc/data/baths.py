@@ -48,7 +48,7 @@ def at_final_bath(correlators: Correlators) -> Correlators:
     if not has_loop_noise(correlators):
         return correlators
     tables = {name: _paired(table) for name, table in correlators.tables.items() if name not in BATH_TABLES}
-    return replace(correlators, tables=tables)
+    return replace(correlators, tables=tables, others=tuple(map(at_final_bath, correlators.others)))
 
 
 def _paired(table: Table) -> Table:

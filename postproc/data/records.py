@@ -41,7 +41,7 @@ class RunRecord(TypedDict, total=False):
     bin_correlation: float
     rank_disagreement: float  # in standard deviations
     sectors: int  # that compete; see docs/sectors.md
-    round_trips: float  # of tempering, about
+    round_trips: float  # of tempering
     measure_interval: int
     shares: dict[str, float]  # of the time, by space
     acceptance: dict[str, float]  # by move
@@ -104,5 +104,6 @@ class ResultRecords(TypedDict, total=False):
     model: ModelRecord
     run: RunRecord
     dmft: DmftRecord
+    cell: Tree  # the stored fields of a `Cell`
     bath_fit: BathFitRecord
     noise_unknown: int  # 1 if the data is noisy but has no bins

@@ -9,6 +9,7 @@ from typing import cast
 import h5py
 import numpy as np
 
+from ..base.arrays import Tree
 from ..base.atomic import written_whole
 from ..base.errors import InputError
 from ..base.hdf5 import new_hdf5, read_records, write_records
@@ -62,8 +63,19 @@ def _store(group: h5py.Group, name: str, value: object, description: tuple[str, 
 
 
 def _write(file: h5py.File, result: Result, readable: bool) -> None:
-    correlators = result.correlators
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+    _write_impurity(file, result, result.correlators.records, readable)
+    for sites in cell.members[1:] if (cell := result.correlators.cell) else ():
+        other = result.site(sites[0])
+        # H(k) can be the largest part of a file, so it is stored once.
+        dmft = {name: value for name, value in other.correlators.records["dmft"].items() if name != "lattice"}
+        _write_impurity(
+            file.create_group(f"sites/{sites[0]}"), other, {**other.correlators.records, "dmft": dmft}, readable
+        )
+
+
+def _write_impurity(file: h5py.Group, result: Result, records: Tree, readable: bool) -> None:
+    correlators = result.correlators
     model = file.create_group("impurity")
     for name, description in _MODEL.items():
         _store(model, name, getattr(correlators, name), description)
@@ -73,7 +85,7 @@ def _write(file: h5py.File, result: Result, readable: bool) -> None:
         group.attrs["definition"] = QUANTITIES[name].definition if name in QUANTITIES else BATH_TABLES.get(name, name)
         for field, description in _TABLE.items():
             _store(group, field, getattr(table if hasattr(table, field) else table.component_map, field), description)
-    write_records(file.create_group("records"), correlators.records)
+    write_records(file.create_group("records"), records)
     if readable:
         group = file.create_group("results")
         try:
@@ -95,7 +107,7 @@ def save(data: Correlators | Result, path: str | os.PathLike[str], *, readable: 
     Estimate(0.5 +- 0)
     """
     with written_whole(path) as partial, new_hdf5(partial) as file:
-        _write(file, data if isinstance(data, Result) else Result(data), readable)
+        _write(file, data.whole if isinstance(data, Result) else Result(data), readable)
 
 
 def _read_table(name: str, group: h5py.Group) -> Table:
@@ -112,6 +124,14 @@ def _read(file: h5py.File, path: Path) -> Correlators:
         raise InputError(
             f"{path} has format version {version}, and this ctqmc reads up to {FORMAT_VERSION}: upgrade it"
         )
+    first = _read_impurity(file)
+    others = [_read_impurity(file[f"sites/{sites[0]}"]) for sites in first.cell.members[1:]] if first.cell else []
+    for other in others:
+        other.records["dmft"]["lattice"] = first.records["dmft"]["lattice"]
+    return Correlators.of_impurities([first, *others])
+
+
+def _read_impurity(file: h5py.Group) -> Correlators:
     model = {name: dataset[()] for name, dataset in file["impurity"].items()}
     tables = {name: _read_table(name, file["bins"][name]) for name in {"density": 0, "green": 0, **file["bins"]}}
     optional = (model.get("hybridization"), model.get("shift"))
@@ -145,12 +165,15 @@ def read_correlators(path: str | os.PathLike[str]) -> Correlators:
         raise InputError(f"{source} is damaged or cut short ({error}). Copy it again, or repeat the run") from error
 
 
-def load(path: str | os.PathLike[str], *, estimators: str = "improved", loop_noise: bool = True) -> Result:
+def load(
+    path: str | os.PathLike[str], *, estimators: str = "improved", loop_noise: bool = True, site: int = 0
+) -> Result:
     """Read a result file. It needs no MPI, and the file is closed again when the call returns.
 
     With estimators="plain" the tables of the improved estimators are ignored, and legs are amputated by dividing
     by G. After DMFT, errors include the noise of the loop; with loop_noise=False they are those at the final bath
-    alone. A file that is missing, damaged, another program's or of a newer format raises `InputError`.
+    alone. `site` is one of a cell with several. A file that is missing, damaged, another program's or of a newer
+    format raises `InputError`.
 
     >>> import ctqmc
     >>> result = ctqmc.load("atom.h5")
@@ -158,4 +181,4 @@ def load(path: str | os.PathLike[str], *, estimators: str = "improved", loop_noi
     0.0596
     """
     correlators = read_correlators(path)
-    return Result(correlators if loop_noise else at_final_bath(correlators), estimators=estimators)
+    return Result(correlators if loop_noise else at_final_bath(correlators), estimators=estimators).site(site)

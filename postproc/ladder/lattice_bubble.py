@@ -37,8 +37,9 @@ def as_momenta(q: ArrayLike) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Dispersion:
-    """H(k) less its average, as [k, i, j], and the weight of each k. Momenta are fractions of the reciprocal vectors.
+    """H(k) less the levels of its sites, as [k, i, j], and the weight of each k.
 
+    Momenta are fractions of the reciprocal vectors.
     With a `grid`, the k are uniform with the last axis fastest. Without one there is only q = 0 and, if the lattice is
     `bipartite`, q = (1/2, 1/2, 1/2), which stands for the staggered pattern.
     """
@@ -48,6 +49,7 @@ class Dispersion:
     grid: tuple[int, ...] | None
     bipartite: bool = False
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)  # the first k of the grid
+    positions: Array | None = None  # [index, 3] within the cell
 
     def places_on_grid(self, q: Array) -> Array:
         """The flat index of each q among the differences of two k, or -1 if it is none of them."""
@@ -83,9 +85,14 @@ class Dispersion:
 
 
 class NonlocalBubble:
-    """For fixed momenta q, as [q, 3], and fixed pairs. `groups` are sets of indices between which G_k vanishes."""
+    """For fixed momenta q, as [q, 3], and fixed pairs. `groups` are sets of indices between which G_k vanishes.
 
-    def __init__(self, dispersion: Dispersion, q: Array, pairs: list[Pair], groups: list[Array]) -> None:
+    The term within one cell is left out between pairs that are `on_one_site`, as [pair, pair]. By default all are.
+    """
+
+    def __init__(
+        self, dispersion: Dispersion, q: Array, pairs: list[Pair], groups: list[Array], on_one_site: Array | None = None
+    ) -> None:
         self._dispersion, self._q, self._pairs, self._groups = dispersion, q, pairs, groups
         group_of = {int(index): number for number, group in enumerate(groups) for index in group}
         entries = [
@@ -95,6 +102,7 @@ class NonlocalBubble:
             if group_of[i] == group_of[l] and group_of[j] == group_of[k]
         ]
         self._entries = np.transpose(entries)
+        self._on_one_site = np.ones(len(entries), bool) if on_one_site is None else on_one_site[*self._entries[:2]]
         self._places = dispersion.places_on_grid(q) if dispersion.takes_fft(q) else None
 
     def __call__(self, zeta: Array) -> tuple[Array, Array]:
@@ -102,7 +110,7 @@ class NonlocalBubble:
 
         G_k^-1 = zeta - hopping, with zeta as [nu or nu - w, frequency, i, j].
         """
-        rows, columns, i, j, k, l = self._entries
+        rows, columns = self._entries[:2]
         local = np.zeros((zeta.shape[1], len(self._pairs), len(self._pairs)), dtype=complex)
         found = np.zeros((len(self._q), *local.shape), dtype=complex)
         static = _is_static(zeta)
@@ -110,7 +118,7 @@ class NonlocalBubble:
             green = self._transformed(self._green(zeta[0, place]))
             shifted = green if static else self._transformed(self._green(zeta[1, place]))
             found[:, place] = self._product(green, shifted, NEGLIGIBLE)
-            local[place, rows, columns] = -self._local(green)[i, l] * self._local(shifted)[k, j]
+            local[place, rows, columns] = self._within_cell(green, shifted) * self._on_one_site
             if static:
                 found[:, ~place], local[~place] = adjoint(found[:, place]), adjoint(local[place])
         return found, local
@@ -187,7 +195,16 @@ class NonlocalBubble:
             kept = np.flatnonzero(size > negligible * size.max())
             products = green.take(kept, axis=2)[i, l] * shifted.take(self._opposite[kept], axis=2)[k, j]
             found[:, rows, columns] = -(products @ self._phases[kept]).T
+        if not self._on_one_site.all():
+            found[:, rows, columns] += self._within_cell(green, shifted) * ~self._on_one_site
+        if self._dispersion.positions is not None:
+            phases = np.exp(-2j * np.pi * self._q @ self._dispersion.positions[self._pairs].mean(axis=1).T)
+            found *= phases[:, :, None] * phases[:, None].conj()
         return found
+
+    def _within_cell(self, green: Array, shifted: Array) -> Array:
+        i, j, k, l = self._entries[2:]
+        return np.asarray(-self._local(green)[i, l] * self._local(shifted)[k, j])
 
     def _over_k(self, left: Array, right: Array) -> Array:
         weights = self._dispersion.weights

@@ -1,25 +1,32 @@
-"""The DMFT susceptibility of a lattice at one bosonic frequency, from the impurity's F and three-leg function.
+"""The DMFT susceptibility of a lattice at one bosonic frequency, from the impurities' F and three-leg function.
 
     chi(q) = chi_local + L (1 + Y F)^-1 Y R
 
 Y is the non-local bubble over beta, which falls as 1 / nu^4, and L and R are the three-leg function with its two
 fermionic legs amputated. No Gamma is needed, so its divergences do no harm.
+
+In a cell, F acts on pairs within one site. Any other pair is free: it has F = 0 and L = R = 1, and its local part is
+the bubble of two sharp levels, which has the same tail as the whole.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from ..base.arrays import Array, fermionic
+from ..base.arrays import Array, bosonic, fermionic
 from ..base.progress import progress
+from ..data.cell import block_diagonal, slices_of
 from ..statistics.jackknife import variance
 from ..vertex.samples import Samples
 from .ladder_equation import solve_ladder, times_each
 from .lattice_bubble import Dispersion, NonlocalBubble
-from .matrices import Ladder, Pair, flat, linked_pairs
+from .matrices import Ladder, Pair, flat, linked_pairs, window
+from .site_ladder import SiteLadder, local_inverse
 
 # Complex numbers in the largest array that has an axis of momenta.
 MOMENTUM_ENTRIES = 1 << 23
@@ -39,37 +46,68 @@ class Response:
 class LatticeLadder:
     """A probe is an operator Sum_ij probe[i, j] d+_j d_i; chi is taken between one probe and the adjoint of another.
 
-    With `spin`, probes and the dispersion are over orbitals, which needs a model that is symmetric in spin.
+    The indices of the dispersion are those of one of the `sites` after the other, and then the uncorrelated ones. With
+    `spin` they are orbitals, which needs a model that is symmetric in spin.
     """
 
-    def __init__(self, samples: Samples, dispersion: Dispersion, probes: Array, spin: str | None) -> None:
+    def __init__(self, sites: Sequence[Samples], dispersion: Dispersion, probes: Array, spin: str | None) -> None:
         from scipy.sparse.csgraph import connected_components
 
-        self.samples, self.dispersion, self.spin = samples, dispersion, spin
-        self.indices = slice(None, None, 1 if spin is None else 2)
-        partners = samples.one_particle.partners
-        mixed = np.array([np.isin(range(len(partners)), found) for found in partners])[self.indices, self.indices]
-        size = abs(dispersion.hopping).max(axis=0)
-        count, labels = connected_components(mixed | (size > 1e-12 * size.max()), directed=False)
-        self.groups = [np.flatnonzero(labels == label) for label in range(count)]
-        self.probes = probes
+        self.sites, self.dispersion, self.probes, self.spin = sites, dispersion, probes, spin
+        self.indices, size = slice(None, None, 1 if spin is None else 2), abs(dispersion.hopping).max(axis=0)
+        self.places = slices_of([site.correlators.flavors // self.indices.step for site in sites])
+        self.site_of = np.full(len(size), -1)
+        linked = size > 1e-12 * size.max()
+        for number, (site, place) in enumerate(zip(sites, self.places, strict=True)):
+            partners, self.site_of[place] = site.one_particle.partners, number
+            mixed = np.array([np.isin(range(len(partners)), found) for found in partners])
+            linked[place, place] |= mixed[self.indices, self.indices]
+        count, self._labels = connected_components(linked, directed=False)
+        self.groups = [np.flatnonzero(self._labels == label) for label in range(count)]
         self.blocks: list[list[Pair]] = []
-        for i, j in np.argwhere(probes.any(axis=0)).tolist():
-            if not any((i, j) in block for block in self.blocks):
-                self.blocks.append(linked_pairs(samples, "ph", [(i, j)], spin, labels[:, None] == labels[None, :]))
+        probed = [(i, j) for i, j in np.argwhere(probes.any(axis=0)).tolist()]
+        for pair in probed:
+            if not any(pair in block for block in self.blocks):
+                self.blocks.append(self._reached_from(pair, probed))
+
+    def owner(self, pair: Pair) -> int:
+        """The site that holds both indices, or -1."""
+        return int(self.site_of[pair[0]]) if self.site_of[pair[0]] == self.site_of[pair[1]] else -1
+
+    def _reached_from(self, seed: Pair, probed: list[Pair]) -> list[Pair]:
+        """By hopping and scattering. A free pair matters only if it is probed."""
+        labels, reached = self._labels, {seed}
+        on_sites = [(i, j) for place in self.places for i, j in product(range(place.start, place.stop), repeat=2)]
+        while True:
+            groups = {(labels[i], labels[j]) for i, j in reached}
+            wider = {(i, j) for i, j in on_sites + probed if (labels[i], labels[j]) in groups}
+            for number, (site, place) in enumerate(zip(self.sites, self.places, strict=True)):
+                own = [(i - place.start, j - place.start) for i, j in wider if self.owner((i, j)) == number]
+                wider |= {(i + place.start, j + place.start) for i, j in linked_pairs(site, "ph", own, self.spin)}
+            if wider == reached:
+                return sorted(reached)
+            reached = wider
+
+    def zeta(self, n: Array) -> Array:
+        """G_k^-1 + hopping, as [sample, *n, i, j]. The uncorrelated bands have their mean mu in the hopping."""
+        blocks = [local_inverse(site, n)[..., self.indices, self.indices] for site in self.sites]
+        first = self.sites[0]
+        shifts = (first.correlators.levels - first.one_particle.levels)[:, 0, 0].real
+        z = np.add.outer(shifts, 1j * fermionic(n, first.correlators.beta))
+        return block_diagonal([*blocks, z[..., None, None] * np.eye(len(self.site_of) - self.places[-1].stop)])
 
     def momenta_at_once(self, q: Array, m: int, half_width: int) -> int:
         pairs = max(map(len, self.blocks))
         per_momentum = (2 * half_width + abs(m)) * pairs * max(pairs, len(self.probes))
         phases = 0 if self.dispersion.takes_fft(q) else len(self.dispersion.weights)
-        per_momentum = max(per_momentum, phases, self.samples.rows * len(self.probes) ** 2)
+        per_momentum = max(per_momentum, phases, self.sites[0].rows * len(self.probes) ** 2)
         return max(1, MOMENTUM_ENTRIES // per_momentum)
 
     def response(self, q: Array, m: int, half_width: int) -> Response:
-        found = np.zeros((self.samples.rows, len(q), len(self.probes), len(self.probes)), dtype=complex)
+        found = np.zeros((self.sites[0].rows, len(q), len(self.probes), len(self.probes)), dtype=complex)
         systematic, unstable = np.zeros(found.shape[1:]), np.zeros(len(q), dtype=bool)
         for pairs in progress(self.blocks, "blocks"):
-            block = _Block(self, Ladder(self.samples, "ph", pairs, m, half_width, self.spin), q)
+            block = _Block(self, pairs, m, half_width, q)
             found += block.samples()
             systematic += block.systematic_error()
             unstable |= block.solution.unstable
@@ -100,14 +138,6 @@ class _Solution:
         return np.asarray(self.bubble @ self.right)
 
 
-def local_inverse(samples: Samples, n: Array) -> Array:
-    """zeta = i nu - h - Sigma, as [sample, *n, i, j]. The lattice has G_k^-1 = zeta - hopping."""
-    correlators = samples.correlators
-    free = 1j * fermionic(n, correlators.beta)[..., None, None] * np.eye(correlators.flavors)
-    free = free - np.expand_dims(samples.one_particle.levels, tuple(range(1, 1 + np.ndim(n))))
-    return np.asarray(free - samples.self_energy_matrix(n))
-
-
 def _between(left: Array, right: Array) -> Array:
     """Sum over frequency and pair, for vectors as [..., frequency, pair, probe]."""
     left, right = (vector.reshape(*vector.shape[:-3], -1, vector.shape[-1]) for vector in (left, right))
@@ -125,69 +155,86 @@ def _dressed(bubbles: Array, vertex: Array, leg: Array) -> tuple[Array, Array]:
     return leg - times_each(vertex, solved).reshape(-1, *leg.shape), negative
 
 
+def _bubble_of_levels(first: Array, second: Array, w: float, beta: float) -> Array:
+    """-Sum_nu 1 / ((i nu - first) (i nu - i w - second)) / beta"""
+    slopes = np.tanh(beta * first / 2), np.tanh(beta * second / 2)
+    distance = first - second - 1j * w
+    is_apart = beta * abs(distance) > 1e-6
+    apart = (slopes[0] - slopes[1]) / (2 * np.where(is_apart, distance, 1))
+    return np.asarray(np.where(is_apart, apart, beta * (1 - slopes[0] * slopes[1]) / 4))
+
+
 class _Block:
     """Pairs that the ladder connects to one another and to no others."""
 
-    def __init__(self, lattice: LatticeLadder, ladder: Ladder, q: Array) -> None:
-        self._lattice, self._ladder, self._q, self._samples = lattice, ladder, q, lattice.samples
-        self._probes = lattice.probes[(slice(None), *np.transpose(ladder.pairs))].T
-        self._nonlocal = NonlocalBubble(lattice.dispersion, q, ladder.pairs, lattice.groups)
+    def __init__(self, lattice: LatticeLadder, pairs: list[Pair], m: int, half_width: int, q: Array) -> None:
+        self._lattice, self._pairs, self._m, self._q = lattice, pairs, m, q
+        self._n, self._beta = window(m, half_width, len(pairs)), lattice.sites[0].correlators.beta
+        self._probes = lattice.probes[(slice(None), *np.transpose(pairs))].T
+        owners = np.array([lattice.owner(pair) for pair in pairs])
+        self._free = np.flatnonzero(owners < 0)
+        self._on_one_site = (owners[:, None] == owners) & (owners >= 0)
+        self._nonlocal = NonlocalBubble(lattice.dispersion, q, pairs, lattice.groups, self._on_one_site)
+        # Each impurity's ladder, and for each of its sites the positions of its pairs.
+        shared: dict[tuple[int, tuple[Pair, ...]], tuple[SiteLadder, list[Array]]] = {}
+        for number in np.unique(owners[owners >= 0]).tolist():
+            site, start, own = lattice.sites[number], lattice.places[number].start, np.flatnonzero(owners == number)
+            local = [(pairs[place][0] - start, pairs[place][1] - start) for place in own]
+            ladder = SiteLadder(Ladder(site, "ph", local, m, half_width, lattice.spin))
+            shared.setdefault((id(site), tuple(local)), (ladder, []))[1].append(own)
+        self._parts = list(shared.values())
+
+    def _sites(self) -> Iterator[tuple[SiteLadder, Array]]:
+        return ((site, own) for site, places in self._parts for own in places)
 
     @cached_property
     def _zeta(self) -> Array:
         """[sample, nu or nu - w, frequency, i, j]"""
-        n = np.stack([self._ladder.n, self._ladder.n - self._ladder.m])
-        return local_inverse(self._samples, n)[..., self._lattice.indices, self._lattice.indices]
+        return self._lattice.zeta(np.stack([self._n, self._n - self._m]))
+
+    @cached_property
+    def _free_levels(self) -> Array:
+        """[first or second index, free pair]"""
+        dispersion = self._lattice.dispersion
+        levels = (dispersion.weights @ np.einsum("kii->ki", dispersion.hopping) - self._zeta[0, 0, -1].diagonal()).real
+        return np.asarray(levels[np.array(self._pairs)[self._free].T])
 
     @cached_property
     def _local(self) -> Array:
-        ladder = self._ladder
-        found = np.zeros((self._samples.rows, len(ladder.pairs), len(ladder.pairs)), dtype=complex)
-        for (r, c), component in ladder.entries.items():
-            found[:, r, c] = self._samples.susceptibility(component, ladder.m, spin=ladder.spin)
+        found = np.zeros((self._lattice.sites[0].rows, len(self._pairs), len(self._pairs)), dtype=complex)
+        first, second = self._free_levels
+        found[:, self._free, self._free] = _bubble_of_levels(
+            first, second, float(bosonic(self._m, self._beta)), self._beta
+        )
+        for site, own in self._sites():
+            found[:, own[:, None], own] = site.susceptibility
         return np.asarray(self._probes.T @ found @ self._probes.conj())
 
-    @cached_property
-    def _three_leg(self) -> list[tuple[Array, Array]]:
-        """For L and for R: where it is measured, and there its product with X, as [sample, frequency, pair, pair]."""
-        samples, ladder, m = self._samples, self._ladder, self._ladder.m
-        box, one = samples.kernels["ph"].k2_box, samples.one_particle
-        sides = []
-        for n, transfer, order in ((ladder.n - m, -m, (2, 3, 0, 1)), (ladder.n, m, (0, 1, 2, 3))):
-            inside = np.flatnonzero(box.contains("nm", n, transfer))
-            values = np.zeros((samples.rows, len(inside), len(ladder.pairs), len(ladder.pairs)), dtype=complex)
-            for (r, c), component in ladder.entries.items() if len(inside) else ():
-                for sign, (i, j, k, l) in samples.spin_terms([component[leg] for leg in order], ladder.spin):
-                    connected = samples.three_leg("ph", (i, j, k, l), n[inside], transfer)
-                    if m == 0:
-                        connected = (
-                            connected + one.beta * samples.green((i, j), n[inside]) * one.hole_density[:, k, l, None]
-                        )
-                    values[:, :, r, c] += sign * connected / one.beta
-            sides.append((inside, values))
-        return sides
+    def _bubbles(self, sample: int) -> tuple[Array, Array]:
+        """Y as [q, frequency, pair, pair], and the lattice's local part that it lacks within the sites."""
+        bubble, local = self._nonlocal(self._zeta[sample])
+        z, shifted = (1j * fermionic(n, self._beta)[:, None] for n in (self._n, self._n - self._m))
+        bubble[..., self._free, self._free] += 1 / ((z - self._free_levels[0]) * (shifted - self._free_levels[1]))
+        bubble /= self._beta
+        return bubble, local / self._beta
 
-    @cached_property
-    def _summed_legs(self) -> tuple[Array, Array]:
-        """1 - X F and 1 - F X, summed, for each X and the estimate of F, as [sample, frequency, pair, pair]."""
-        bubbles, vertex, identity = self._ladder.bubbles, self._ladder.vertex, np.eye(len(self._ladder.pairs))
-        left = identity - np.einsum("snab,nbmc->smac", bubbles, vertex, optimize=True)[:, :-1]
-        return left, identity - np.einsum("namb,smbc->snac", vertex, bubbles, optimize=True)[:, :-1]
-
-    def _legs(self, sample: int, left: Array, right: Array) -> tuple[Array, Array]:
-        """L and R as [frequency, pair, probe]: measured inside the three-leg box, and those sums outside it."""
-        bubble, left, right = self._ladder.bubbles[sample], left.copy(), right.copy()
-        (at_left, measured_left), (at_right, measured_right) = self._three_leg
-        left[at_left] = measured_left[sample] @ np.linalg.inv(bubble[at_left])
-        right[at_right] = np.linalg.solve(bubble[at_right], measured_right[sample])
-        return left.swapaxes(1, 2) @ self._probes, right @ self._probes.conj()
+    def _legs(self, sample: int, summed: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """L and R as [frequency, pair, probe], from the `summed_legs` of that sample for each part."""
+        left = np.tile(self._probes.astype(complex), (len(self._n), 1, 1))
+        right = left.conj()
+        for (site, places), sums in zip(self._parts, summed, strict=True):
+            legs = site.legs(sample, *sums)
+            for own in places:
+                left[:, own], right[:, own] = legs[0] @ left[:, own], legs[1] @ right[:, own]
+        return left, right
 
     @cached_property
     def solution(self) -> _Solution:
-        vertex = flat(np.ascontiguousarray(self._ladder.vertex[:-1, :, :-1]))
-        bubble, local_bubble = self._nonlocal(self._zeta[0])
-        bubble /= self._ladder.beta
-        legs = self._legs(0, *(side[0] for side in self._summed_legs))
+        whole, every = np.zeros((len(self._n), len(self._pairs)) * 2, dtype=complex), np.arange(len(self._n))
+        for site, own in self._sites():
+            whole[np.ix_(every, own, every, own)] = site.ladder.vertex[:-1, :, :-1]
+        vertex, (bubble, local_bubble) = flat(whole), self._bubbles(0)
+        legs = self._legs(0, [(site.summed_legs[0][0], site.summed_legs[1][0]) for site, _ in self._parts])
         left, right = np.empty((2, len(self._q), *legs[0].shape), dtype=complex)
         unstable = np.zeros(len(self._q), dtype=bool)
         step = max(1, FACTORISED_ENTRIES // len(vertex) ** 2)
@@ -196,44 +243,53 @@ class _Block:
             left[group], _ = _dressed(bubble[group].swapaxes(2, 3), vertex.T, legs[0])
             right[group], negative = _dressed(bubble[group], vertex, legs[1])
             # The determinant is 1 without hopping, and changes its sign at each pole of the static chi(q).
-            unstable[group] = negative & (self._ladder.m == 0)
-        return _Solution(bubble, local_bubble / self._ladder.beta, legs, left, right, unstable)
+            unstable[group] = negative & (self._m == 0)
+        return _Solution(bubble, local_bubble, legs, left, right, unstable)
 
     def samples(self) -> Array:
         """[sample, q, probe, probe]. Samples lie close to the estimate, so they are expanded about it."""
-        at, ladder = self.solution, self._ladder
+        at = self.solution
         found: Array = self._local[:, None] + _between(at.legs[0], at.right_with_bubble)
-        found += self._nonlocal.changes(self._zeta, at.left, at.right) / ladder.beta
-        summed_left, summed_right = (side.copy() for side in self._summed_legs)
-        # As [pair, q, probe, frequency].
-        lefts, rights = (side.transpose(2, 0, 3, 1).copy() for side in (at.left_with_bubble, at.right_with_bubble))
-        for sample, entries, plane in ladder.deviations():
-            bubble = ladder.bubbles[sample]
-            for row, column, factor in entries:
-                applied = rights[column].reshape(-1, len(ladder.n)) @ plane[:-1, :-1].T
-                found[sample] -= factor * lefts[row] @ applied.reshape(rights[column].shape).swapaxes(1, 2)
-                summed_left[sample, :, :, column] -= factor * (plane[:, :-1].T @ bubble[:, :, row])
-                summed_right[sample, :, row] -= factor * (plane[:-1] @ bubble[:, column])
+        found += self._nonlocal.changes(self._zeta, at.left, at.right) / self._beta
+        summed = [self._add_changes_of_vertex(found, site, places) for site, places in self._parts]
         for sample in range(1, len(found)):
-            left, right = self._legs(sample, summed_left[sample], summed_right[sample])
+            left, right = self._legs(sample, [(left[sample], right[sample]) for left, right in summed])
             found[sample] += _between(left - at.legs[0], at.right_with_bubble)
             found[sample] += _between(at.left_with_bubble, right - at.legs[1])
         return found
 
+    def _add_changes_of_vertex(self, found: Array, site: SiteLadder, places: list[Array]) -> tuple[Array, Array]:
+        """Returns the summed legs with those changes."""
+        at, ladder = self.solution, site.ladder
+        summed_left, summed_right = (side.copy() for side in site.summed_legs)
+        # As [pair of the site, site, q, probe, frequency].
+        lefts, rights = (
+            side.transpose(2, 0, 3, 1)[np.transpose(places)] for side in (at.left_with_bubble, at.right_with_bubble)
+        )
+        for sample, entries, plane in ladder.deviations():
+            bubble = ladder.bubbles[sample]
+            for row, column, factor in entries:
+                applied = rights[column].reshape(-1, len(ladder.n)) @ plane[:-1, :-1].T
+                found[sample] -= factor * (lefts[row] @ applied.reshape(rights[column].shape).swapaxes(2, 3)).sum(
+                    axis=0
+                )
+                summed_left[sample, :, :, column] -= factor * (plane[:, :-1].T @ bubble[:, :, row])
+                summed_right[sample, :, row] -= factor * (plane[:-1] @ bubble[:, column])
+        return summed_left, summed_right
+
     def systematic_error(self) -> Array:
         """From the end of the window, from the rest function that F drops, and from imperfect self-consistency."""
-        at, ladder = self.solution, self._ladder
+        at = self.solution
         # Terms fall as 1 / nu^4, so all that follow the last one add up to a third of its index times that term.
         ends = [0, -1]
-        window = abs(_between(at.left[:, ends], at.right_with_bubble[:, ends])) * len(ladder.n) / 6
-        dropped, bubble = ladder.dropped(), abs(ladder.bubbles[0])
-        left, right = abs(at.left_with_bubble), abs(at.right_with_bubble)
-        rest = _between(left, _apply(dropped[:-1, :, :-1], right))
-        # Where the three-leg function is not measured, L and R lack the rest function too.
-        left_leg = np.einsum("nab,nbmc->mca", bubble, dropped[:, :, :-1], optimize=True) @ abs(self._probes)
-        right_leg = np.einsum("namb,mbc->nac", dropped[:-1], bubble, optimize=True) @ abs(self._probes)
-        left_leg[self._three_leg[0][0]] = right_leg[self._three_leg[1][0]] = 0
-        rest += _between(left_leg, right) + _between(left, right_leg)
+        cut = abs(_between(at.left[:, ends], at.right_with_bubble[:, ends])) * len(self._n) / 6
         # The local bubble may be the lattice's or the impurity's. They differ by what the loop or a bath fit has left.
-        mismatch = at.local_bubble - ladder.bubbles[0, :-1]
-        return np.asarray(np.sqrt(window**2 + rest**2 + abs(_between(at.left, mismatch @ at.right)) ** 2))
+        rest, mismatch = np.zeros(cut.shape), at.local_bubble.copy()
+        for site, places in self._parts:
+            dropped, left_leg, right_leg = site.dropped()
+            for own in places:
+                left, right = abs(at.left_with_bubble[:, :, own]), abs(at.right_with_bubble[:, :, own])
+                rest += _between(left, _apply(dropped, right) + right_leg @ abs(self._probes[own]))
+                rest += _between(left_leg @ abs(self._probes[own]), right)
+                mismatch[:, own[:, None], own] -= site.ladder.bubbles[0, :-1]
+        return np.asarray(np.sqrt(cut**2 + rest**2 + abs(_between(at.left, mismatch @ at.right)) ** 2))

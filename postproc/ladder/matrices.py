@@ -44,15 +44,11 @@ def pairs_of(channel: str, component: Component) -> tuple[Pair, Pair]:
     return ((a, b), (d, c)) if channel == "ph" else ((a, c), (d, b))
 
 
-def linked_pairs(
-    samples: Samples, channel: str, seeds: Iterable[Pair], spin: str | None = None, hops: Array | None = None
-) -> list[Pair]:
-    """All pairs that a ladder reaches from the seeds. `hops[i, j]` says that a lattice turns i into j."""
+def linked_pairs(samples: Samples, channel: str, seeds: Iterable[Pair], spin: str | None = None) -> list[Pair]:
+    """All pairs that a ladder reaches from the seeds."""
     count = samples.correlators.flavors // (1 if spin is None else 2)
 
     def linked(row: Pair, column: Pair) -> bool:
-        if hops is not None and hops[row[0], column[0]] and hops[row[1], column[1]]:
-            return True
         return bool(samples.vertex_terms(component_of(channel, row, column), spin, "ph", "combined", None))
 
     reached = list(dict.fromkeys(seeds))
@@ -70,6 +66,16 @@ def half_width_of(box: int | None, default: int) -> int:
     return int(box) // 2
 
 
+def window(m: int, half_width: int, pairs: int) -> Array:
+    """The fermionic indices of a ladder. It refuses one whose matrix is too large."""
+    if (frequencies := 2 * half_width + abs(m)) * pairs > MAX_SIZE:
+        raise InputError(
+            f"the ladder at m = {m} has {frequencies} frequencies for each of {pairs} pairs of flavors, and "
+            f"its matrix may have at most {MAX_SIZE} rows: ask for a smaller box or lower frequencies"
+        )
+    return np.arange(min(m, 0) - half_width, max(m, 0) + half_width)
+
+
 class Ladder:
     """The frequencies are a window that holds `half_width` on either side of both 0 and w, and then one more that
     stands for all the rest. There F is at its limit, and the bubble is the sum over that rest. What this misses falls
@@ -83,13 +89,7 @@ class Ladder:
     ) -> None:
         self.samples, self.channel, self.pairs, self.m, self.spin = samples, channel, pairs, m, spin
         self.beta = samples.correlators.beta
-        frequencies = 2 * half_width + abs(m)
-        if frequencies * len(pairs) > MAX_SIZE:
-            raise InputError(
-                f"the ladder at m = {m} has {frequencies} frequencies for each of {len(pairs)} pairs of flavors, and "
-                f"its matrix may have at most {MAX_SIZE} rows: ask for a smaller box or lower frequencies"
-            )
-        self.n = np.arange(min(m, 0) - half_width, max(m, 0) + half_width)
+        self.n = window(m, half_width, len(pairs))
         self.size = (len(self.n) + 1) * len(pairs)
         places = product(enumerate(pairs), repeat=2)
         entries = {(r, c): component_of(channel, row, column) for (r, row), (c, column) in places}

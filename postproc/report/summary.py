@@ -14,7 +14,7 @@ from ..base.errors import NotMeasuredError
 from ..data.baths import BATH_TABLES, has_loop_noise
 from ..data.records import DmftRecord, RunRecord
 from ..result import Result
-from ..statistics.jackknife import Estimate, describe_box
+from ..statistics.jackknife import Estimate, describe_box, estimate
 from .quality import Precision, disagreements, precisions
 
 WANTED_PRECISION = 0.01
@@ -91,7 +91,7 @@ def _sampling(result: Result, run: RunRecord) -> Iterator[str]:
     if "autocorrelation_steps" in run:
         yield f"  {'autocorrelation':18} {run['autocorrelation_steps']:.3g} steps"
     if run.get("sectors", 1) > 1:
-        yield f"  {'competing sectors':18} {run['sectors']}, with about {run['round_trips']:.0f} round trips"
+        yield f"  {'competing sectors':18} {run['sectors']}, with {run['round_trips']:.0f} round trips"
     if shares := run.get("shares"):
         ordered = sorted(shares.items(), key=lambda item: -item[1])
         yield f"  {'most time went to':18} " + ", ".join(f"{name} {share:.0%}" for name, share in ordered[:4])
@@ -140,6 +140,10 @@ def _observables(result: Result) -> Iterator[str]:
         for label, estimates in rows.items():
             with suppress(NotMeasuredError):
                 yield f"  {label:18} {_values(estimates(2 * orbital, 2 * orbital + 1))}"
+    if result.correlators.cell:
+        occupations = np.einsum("sii->si", result.samples.one_particle.density).real
+        total, moment = (estimate(occupations @ np.resize(signs, result.flavors)) for signs in ([1], [0.5, -0.5]))
+        yield f"Electrons {_values([total])}" + f", <S_z> {_values([moment])}" * bool(abs(moment.value) > 1e-9)
 
 
 def _advice(found: Precision, cpu_seconds: float | None) -> str:
@@ -226,20 +230,39 @@ def _warnings(result: Result) -> Iterator[tuple[_Kind, str]]:
     yield from ((_Kind.ERROR_BARS, text) for text in _bin_warnings(result))
 
 
+def _impurities(result: Result) -> list[tuple[list[int], Result]]:
+    """The sites of each, and its result. A result of one site but the first has only itself."""
+    if (cell := result.correlators.cell) is None or result.whole is not result:
+        return [([], result)]
+    return [(sites, result.site(sites[0])) for sites in cell.members]
+
+
+def _all_warnings(result: Result) -> Iterator[tuple[_Kind, str]]:
+    """One that holds for some impurities only names their sites."""
+    found = [(sites, list(_warnings(one))) for sites, one in _impurities(result)]
+    for kind, text in dict.fromkeys(warning for _, own in found for warning in own):
+        affected = [str(sites[0]) for sites, own in found if sites and (kind, text) in own]
+        yield kind, f"Site {', '.join(affected)}: " * (0 < len(affected) < len(found)) + text
+
+
 def warnings(result: Result) -> list[str]:
     """Every reason to distrust the result or its error bars."""
-    return [text for _, text in _warnings(result)]
+    return [text for _, text in _all_warnings(result)]
 
 
 def describe(result: Result, *, running: bool = False) -> str:
     """`running` says that the job which wrote the result is still adding to it."""
-    records = result.correlators.records
     lines = list(_contents(result))
-    if "dmft" in records:
-        lines.append(_dmft(result, records["dmft"]))
-    if sampling := list(_sampling(result, records.get("run", {}))):
-        lines += ["Sampling", *sampling]
-    if math.isfinite(_norm_noise(result)):
-        lines += [*_observables(result), *_errors(result, records.get("run", {}))]
-    lines += [f"Warning: {text}" for kind, text in _warnings(result) if not (running and kind is _Kind.STOPPED)]
+    if cell := result.correlators.cell:
+        lines += ["Cell", *(f"  {line}" for line in cell.describe())]
+    if "dmft" in result.correlators.records:
+        lines.append(_dmft(result, result.correlators.records["dmft"]))
+    for sites, one in _impurities(result):
+        run = one.correlators.records.get("run", {})
+        lines += [f"--- Site {sites[0]} ---"] if sites and result.sites > 1 else []
+        if sampling := list(_sampling(one, run)):
+            lines += ["Sampling", *sampling]
+        if math.isfinite(_norm_noise(one)):
+            lines += [*_observables(one), *_errors(one, run)]
+    lines += [f"Warning: {text}" for kind, text in _all_warnings(result) if not (running and kind is _Kind.STOPPED)]
     return "\n".join(lines)

@@ -78,7 +78,7 @@ def bethe(**dmft):
 def iterate(loop, noise=0.0, seed=0, filling=1.0):
     random = np.random.default_rng(seed)
     while not loop.finished:
-        line = loop.update(Perturbative(loop.model(), noise / np.sqrt(loop.effort), random, filling))
+        line = loop.update([Perturbative(loop.models()[0], noise / np.sqrt(loop.effort), random, filling)])
     return loop, line
 
 
@@ -127,7 +127,7 @@ def test_embedding_of_one_pole_against_diagonalization():
     found = read_case(
         case(2, {"filling": 1.3}, lattice={"type": "hoppings", "hoppings": random_hoppings(2), "k_points": 8})
     )
-    embedding = Embedding(found, found.lattice)
+    embedding = Embedding(found)
     static, coupling, pole = np.array([[0.5, 0.1j], [-0.1j, 0.8]]), np.array([[0.9, 0.2], [0.3j, 0.7]]), 1.5
     dynamic = np.append(1 / (1j * embedding.frequencies.nu - pole), 0)[:, None, None]
     sigma = with_spin(static + dynamic * (coupling @ coupling.conj().T))
@@ -142,7 +142,7 @@ def test_embedding_of_one_pole_against_diagonalization():
     n = np.array([0, 1, 63, 64, 70, 200, 1000])
     z = 1j * fermionic(n, BETA)[:, None, None]
     green = np.einsum("kae,kbe,nke->nab", states[:, :2], states[:, :2].conj(), 1 / (z - energies)) / len(enlarged)
-    model = embedding.impurity(sigma, mu)
+    (model,) = embedding.impurities(sigma, mu)
     expected = with_spin(z * np.eye(2) - static - coupling @ coupling.conj().T / (z - pole) - np.linalg.inv(green))
     np.testing.assert_allclose(model.levels + model.bath.delta_iw(n), expected, atol=1e-9)
 
@@ -156,7 +156,7 @@ def assert_degenerate(model):
 @pytest.mark.parametrize("name", ["srvo3_k20.hk", "svo_hr.dat"])
 def test_srvo3_files_give_an_exactly_degenerate_impurity(external_data, name):
     keys = example("srvo3", lattice={"type": "file", "file": external_data / name})
-    assert_degenerate(DmftLoop(read_case(keys)).model())
+    assert_degenerate(DmftLoop(read_case(keys)).models()[0])
 
 
 def test_rounding_in_a_file_is_removed_but_a_small_field_is_kept(tmp_path):
@@ -164,9 +164,9 @@ def test_rounding_in_a_file_is_removed_but_a_small_field_is_kept(tmp_path):
     noise = 1e-6 * np.random.default_rng(0).normal(size=(*lattice.hoppings.shape[:2], 6)).view(complex)
     (tmp_path / "noisy_hr.dat").write_text(hr_text(lattice.vectors, lattice.hoppings + noise, digits=6))
     keys = example("srvo3", lattice={"type": "file", "file": tmp_path / "noisy_hr.dat", "k_points": 8})
-    assert_degenerate(DmftLoop(read_case(keys)).model())
+    assert_degenerate(DmftLoop(read_case(keys)).models()[0])
     keys["impurity"]["field"] = 1e-7
-    model = DmftLoop(read_case(keys)).model()
+    model = DmftLoop(read_case(keys)).models()[0]
     assert model.levels[1, 1] - model.levels[0, 0] == pytest.approx(2e-7)
     assert model.bath.delta_iw([0])[0, 0, 0] != model.bath.delta_iw([0])[0, 1, 1]
 
@@ -176,12 +176,12 @@ def test_an_interaction_that_tells_orbitals_apart_widens_the_pattern(tmp_path):
     found = read_case(
         case(3, lattice={"type": "bethe", "t": 1}, interaction={"type": "file", "file": tmp_path / "u.dat"})
     )
-    projected = Embedding(found, found.lattice).pattern.project(np.diag(np.arange(6.0)) + 0.1)
+    projected = Embedding(found).project(np.diag(np.arange(6.0)) + 0.1)
     np.testing.assert_allclose(projected, np.diag([1.6, 1.6, 1.6, 1.6, 4.6, 4.6]))
 
 
 def test_an_orbital_that_does_not_hop_has_no_bath():
-    delta = DmftLoop(read_case(case(2, lattice={"type": "bethe", "t": [0.5, 0.0]}))).model().bath.delta_iw(N)
+    delta = DmftLoop(read_case(case(2, lattice={"type": "bethe", "t": [0.5, 0.0]}))).models()[0].bath.delta_iw(N)
     assert delta[:, 0, 0].all()
     assert not delta[:, 2:].any()
 
@@ -191,9 +191,11 @@ def test_acceleration_finds_the_fixed_point_of_plain_iteration_sooner():
     assert fast.converged
     assert plain.converged
     assert len(fast.iterations) < 0.6 * len(plain.iterations)
-    np.testing.assert_allclose(fast.final_model().bath.delta_iw(N), plain.final_model().bath.delta_iw(N), atol=1e-7)
+    np.testing.assert_allclose(
+        fast.final_models()[0].bath.delta_iw(N), plain.final_models()[0].bath.delta_iw(N), atol=1e-7
+    )
     green = fast.iterations[-1].green[:, 0, 0]
-    np.testing.assert_allclose(fast.final_model().bath.delta_iw(N[: len(green)])[:, 0, 0], 0.25 * green, atol=1e-7)
+    np.testing.assert_allclose(fast.final_models()[0].bath.delta_iw(N[: len(green)])[:, 0, 0], 0.25 * green, atol=1e-7)
 
 
 def test_within_the_noise_mixing_is_the_weighted_mean():
@@ -241,7 +243,7 @@ def test_a_stored_loop_goes_on_bit_for_bit(tmp_path, done):
     found = read_case(case(1, {"filling": 1.0}, lattice={"type": "cubic", "t": 0.2}))
     loop, random = DmftLoop(found), np.random.default_rng(5)
     for _ in range(done):
-        loop.update(Perturbative(loop.model(), 0.002, random))
+        loop.update([Perturbative(loop.models()[0], 0.002, random)])
     with h5py.File(tmp_path / "loop.h5", "w") as file:
         write_records(file, loop.records())
         resumed = DmftLoop(found, read_records(file))
@@ -256,12 +258,12 @@ def test_a_loop_stored_without_gaps_or_warnings_goes_on():
 
 def test_a_step_that_is_not_causal_is_mended_and_said():
     loop = DmftLoop(bethe())
-    solution = Perturbative(loop.model())
+    solution = Perturbative(loop.models()[0])
     solution.dynamic[1] = 3j
-    assert "not causal" in loop.update(solution)
+    assert "not causal" in loop.update([solution])
     assert "not causal" in loop.records()["warnings"]
     assert loop.records()["sigma"][1, 0, 0].imag == pytest.approx(-3)
-    assert (loop.model().bath.delta_iw(N)[:, 0, 0].imag < 0).all()
+    assert (loop.models()[0].bath.delta_iw(N)[:, 0, 0].imag < 0).all()
     assert iterate(loop)[0].converged
     assert not loop.records()["warnings"]
 
@@ -280,15 +282,15 @@ def test_sweeps_that_put_the_baths_of_the_bins_far_out_say_so(noise, is_far):
     loop, random = iterate(AveragedLoop(bethe()), 0.005)[0], np.random.default_rng(0)
     loop.start_round()
     for _ in range(12):
-        loop.sweep(Perturbative(loop.model(), noise, random), may_refuse=False)
-    assert ("shift values" in loop.end_round(np.zeros(32))) == is_far
+        loop.sweep([Perturbative(loop.models()[0], noise, random)], may_refuse=False)
+    assert ("shift values" in loop.end_round(np.zeros((1, 32)))) == is_far
 
 
 class SlowlyConverging(Perturbative):
     """Returns most of the error of its input, as a correlated metal does."""
 
     def __init__(self, loop, target, noise, random):
-        super().__init__(loop.model(), noise, random)
+        super().__init__(loop.models()[0], noise, random)
         offset = loop.records()["next"]["sigma"][0, 0, 0] - target
         self.dynamic[0] = target + 0.7 * offset + noise * complex(*random.normal(size=2)) / np.sqrt(2) - self.static
 
@@ -299,6 +301,6 @@ def test_a_slow_drift_within_the_noise_is_followed_to_its_end():
     for seed in range(20):
         loop, random = DmftLoop(bethe()), np.random.default_rng(seed)
         while not loop.finished:
-            loop.update(SlowlyConverging(loop, target, 0.01 / np.sqrt(loop.effort), random))
+            loop.update([SlowlyConverging(loop, target, 0.01 / np.sqrt(loop.effort), random)])
         deviations.append(loop.records()["sigma"][0, 0, 0] - target)
     assert abs(np.mean(deviations)) < 0.005

@@ -37,7 +37,7 @@ def band_insulator(t=0.5, beta=40, **dmft):
 def gap_with_one_pole(keys, static, coupling, pole, mu, noise=0.0, seed=0):
     """The gap that is found, and the true edges: such a self-energy is a lattice with extra levels."""
     found = read_case(keys)
-    embedding, one = Embedding(found, found.lattice), np.eye(len(static))
+    embedding, one = Embedding(found), np.eye(len(static))
     nu = embedding.frequencies.nu
     sigma = static + np.append(1 / (1j * nu + mu - pole), 0)[:, None, None] * (coupling @ coupling.conj().T)
     # The same noise in G at every frequency, as Monte Carlo has it.
@@ -124,6 +124,7 @@ def test_a_band_insulator_without_symmetry():
     assert (records["gap"]["lower"], records["mu"], records["gap"]["upper"]) == pytest.approx((1.5, 2.8, 4.1), abs=0.03)
 
 
+@pytest.mark.long
 def test_a_mott_insulator_without_symmetry():
     """At large U, each Hubbard band is the free one with the same narrowing, so the middle is near U/2 + (5 - 3)/4."""
     keys = hubbard(50, 16, FRUSTRATED)

@@ -50,7 +50,13 @@ SPIN_ORBIT = case(
 
 
 @pytest.mark.parametrize(
-    "source", [DEGENERATE, SPIN_MIXING, SPIN_ORBIT, {k: v for k, v in mixing().items() if k != "bath"}]
+    "source",
+    [
+        DEGENERATE,
+        SPIN_MIXING,
+        pytest.param(SPIN_ORBIT, marks=pytest.mark.long),
+        {k: v for k, v in mixing().items() if k != "bath"},
+    ],
 )
 def test_every_relation_that_is_used_holds_exactly(source):
     """Values that share a place in a layout, or a row of a component map, are equal in the exact solution."""
@@ -79,7 +85,7 @@ def test_every_relation_that_is_used_holds_exactly(source):
     ("source", "space", "counts"),
     [
         (hubbard() | {"impurity": {"orbitals": 1, "mu": 0.8}}, "four_leg", [1, 6]),
-        (kanamori(measure={"two_leg": {"bosonic": 2}}), "two_leg_ph", [10, 48]),
+        pytest.param(kanamori(measure={"two_leg": {"bosonic": 2}}), "two_leg_ph", [10, 48], marks=pytest.mark.long),
     ],
 )
 def test_symmetry_off_samples_every_component_and_gives_the_same_answers(source, space, counts):

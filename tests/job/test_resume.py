@@ -247,13 +247,13 @@ def test_a_full_disk_leaves_the_last_checkpoint(whole, finished, capsys):
 
 def test_targets_when_the_number_of_ranks_changes():
     progress, walker_states = RunProgress(in_dmft=False), [WalkerState.start(0, stream) for stream in range(2)]
-    progress.ask_for(100, walker_states, 2)
+    progress.ask_for(100, [walker_states], 2)
     walker_states[0].steps, walker_states[1].steps = 70, 60
     walker_states.append(WalkerState.start(0, 2))
-    progress.ask_for(100, walker_states, 3)
+    progress.ask_for(100, [walker_states], 3)
     assert [walker_state.target for walker_state in walker_states] == [100, 100, 40]
     walker_states[0].steps, walker_states[1].steps, walker_states[2].steps, progress.steps_owed = 104, 101, 41, False
-    progress.ask_for(100, walker_states, 2)
+    progress.ask_for(100, [walker_states], 2)
     assert [walker_state.target for walker_state in walker_states] == [200, 200, 0]
 
 
@@ -267,11 +267,11 @@ def test_budgets_keep_inside_every_limit():
 
 
 def test_an_iteration_longer_than_one_job_is_not_started_anew_by_each(tmp_path):
-    measure = read_case(write_case(tmp_path)).measure
+    case = read_case(write_case(tmp_path))
     ends = []
     for earlier in (0.0, 3600.0):
         budget = Budget.of(None, None, 2e6 - earlier, 3600)
-        ends.append(earlier + Schedule(budget, RunProgress(True, earlier), measure).sampling_end(1.0))
+        ends.append(earlier + Schedule(budget, RunProgress(True, earlier), case).sampling_end(1.0))
     assert ends[0] == pytest.approx(ends[1])
     assert ends[0] > 7200
 
@@ -283,7 +283,7 @@ def test_a_trial_whose_tuning_was_cut_short_tunes_on_when_resumed_for_far_longer
         return Checkpoints(tmp_path / "out.h5").read(pytest.fail)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Schedule, "tuning_end", lambda schedule, effort: 0.0)
+        patch.setattr(Schedule, "tuning_end", lambda *_: 0.0)
         assert run(tmp_path, "--steps", 20_000) == 0
     trial = saved()
     assert not trial.tuner.settled

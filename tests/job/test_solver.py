@@ -187,6 +187,7 @@ def test_signals_stay_the_hosts_and_a_solver_outlives_ctrl_c(monkeypatch):
     assert_matches_hubbard(solver.solve(HUBBARD, steps=100_000))
 
 
+@pytest.mark.long
 def test_the_example_finds_the_bethe_lattice_of_a_run_and_of_exact_diagonalization():
     names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "dmft_loop.py"))
     lattice = names["case"] | {"lattice": {"type": "bethe", "t": names["t"]}}

@@ -94,6 +94,7 @@ def plain_bubble(result, q, m, half):
     return -np.einsum("npil,npkj->nijlk", first, second).reshape(len(n), size, size) / len(lattice.weights)
 
 
+@pytest.mark.long
 def test_weak_coupling_gives_the_rpa_for_mixing_orbitals():
     u, j, q, m = 0.05, 0.01, np.array([0.3, 0, 0]), 0
     measure = {

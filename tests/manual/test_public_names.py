@@ -94,7 +94,7 @@ def assert_is(found, expected, tolerance=1e-9):
 def test_one_particle_methods(result):
     assert isinstance(result, Result)
     assert (result.beta, result.flavors, result.correlators.records["solver"]) == (BETA, 2, "ed")
-    assert_is(result.density(1), 0.5)
+    assert_is(result.site(result.sites - 1).density(1), 0.5)
     assert_is(result.density(0, spin="density"), 1)
     assert_is(result.density(0, spin="magnetic"), 0)
     assert_is(result.occupation_matrix(), np.eye(2) / 2)
@@ -145,6 +145,8 @@ def test_the_susceptibility(result):
 
 
 def test_zeros_and_exceptions(result, saved):
+    with pytest.raises(InputError, match="only site 0"):
+        ctqmc.load(saved, site=1)
     forbidden = result.vertex((0, 0, 0, 1), 0, 0, 0)
     assert (forbidden.value, forbidden.error) == (0, 0)
     with pytest.raises(NotMeasuredError, match="known only"):
@@ -239,3 +241,4 @@ def test_the_lattice_susceptibility():
     pauli, _ = quad(lambda e: 2 / np.pi * np.sqrt(1 - e**2) * BETA * expit(BETA * e) * expit(-BETA * e), -1, 1)
     assert_is(ctqmc.lattice_susceptibility(free, (0, 0, 0), 0, spin="magnetic"), pauli, 1e-3)
     assert issubclass(ctqmc.LatticeWarning, Warning)
+    assert_is(ctqmc.band_occupations(free), [[0.5, 0.5]], 1e-4)

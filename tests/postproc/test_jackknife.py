@@ -65,6 +65,7 @@ def test_an_exact_zero_wins_without_nan():
         np.testing.assert_allclose(combine(*pair), 0, atol=1e-15)
 
 
+@pytest.mark.long
 def test_the_scatter_over_seeds_matches_the_errors_through_the_whole_pipeline():
     data, n = exact("lopsided", 16, (8, 8), (4, 3)), np.arange(-4, 4)
     quantities = {

@@ -120,19 +120,19 @@ def test_the_bound_on_the_inverse_is_above_its_eigenvalues_and_near_them(smalles
 @pytest.mark.parametrize("m", [0, 1])
 def test_chi_to_first_order_is_that_of_a_ladder_for_each_bin(m):
     samples, q = noisy_samples("spin mixing"), np.array([[0.25, 0.125, 0], [0.3, 0.1, 0]])
-    lattice = LatticeLadder(samples, irregular(), np.eye(4).reshape(4, 2, 2), None)
+    lattice = LatticeLadder([samples], irregular(), np.eye(4).reshape(4, 2, 2), None)
     ladder = Ladder(samples, "ph", PAIRS, m, 5)
-    block, expected = _Block(lattice, ladder, q), []
+    block, expected = _Block(lattice, PAIRS, m, 5, q), []
     for sample, (bubble, whole) in enumerate(zip(ladder.bubbles, vertex_point_by_point(ladder), strict=True)):
         left = np.eye(4) - np.einsum("nab,nbmc->mac", bubble, whole[:, :, :-1])
         right = np.eye(4) - np.einsum("namb,mbc->nac", whole[:-1], bubble)
-        left, right = (leg.reshape(-1, 4) for leg in block._legs(sample, left, right))
+        left, right = (leg.reshape(-1, 4) for leg in block._legs(sample, [(left, right)]))
         vertex = whole[:-1, :, :-1].copy()
         expected.append(
             [
                 block._local[sample]
                 + left.T @ np.linalg.solve(np.eye(len(left)) + diagonal_times(y, vertex), diagonal_times(y, right))
-                for y in block._nonlocal(block._zeta[sample])[0] / ladder.beta
+                for y in block._bubbles(sample)[0]
             ]
         )
     assert_same_samples(block.samples(), np.array(expected))
@@ -206,5 +206,5 @@ def test_momenta_are_taken_as_equal_only_where_chi_is(levels, dispersion, probes
     samples, q = two_orbitals(levels), np.concatenate([STEPS / GRID, [[0.3, 0.1, 0], [0.1, 0.3, 0], [-1.125, 1, 0]]])
     chosen, equal = distinct_momenta(samples, dispersion, probes, q)
     assert len(chosen) == classes + 2
-    chi = LatticeLadder(samples, dispersion, probes, "magnetic").response(q, 0, 4).value
+    chi = LatticeLadder([samples], dispersion, probes, "magnetic").response(q, 0, 4).value
     np.testing.assert_allclose(chi[chosen][equal], chi, rtol=1e-9)

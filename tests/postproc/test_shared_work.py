@@ -7,6 +7,7 @@ import pytest
 from support.synthetic import exact, noisy
 
 from ctqmc.postproc import Result
+from ctqmc.postproc.base import array_cache
 from ctqmc.postproc.data import tables
 from ctqmc.postproc.data.equivalence import Equivalence
 from ctqmc.postproc.data.tables import Box, ComponentMap, Table
@@ -86,8 +87,20 @@ def test_no_entries_are_read_twice_for_one_point(mixing, monkeypatch):
 
 
 def test_the_cache_forgets_exact_zeros_too(monkeypatch):
-    monkeypatch.setattr(cache, "CACHE_BYTES", 10 * cache.ENTRY_BYTES)
-    held = cache.ArrayCache()
+    monkeypatch.setattr(array_cache, "CACHE_BYTES", 10 * array_cache.ENTRY_BYTES)
+    held = array_cache.ArrayCache()
     for key in range(30):
         held.get(key, lambda: None)
     assert [key for key in range(30) if key in held] == list(range(20, 30))
+
+
+def test_rows_that_are_decoded_once_give_what_each_component_would(monkeypatch):
+    random, box, rows = np.random.default_rng(0), Box(3, 2), 2 * tables._MANY_TERMS
+    sums = random.normal(size=(4, rows * 30, 2)) @ [1, 1j]
+    targets, coefficients = np.repeat([0, 3], rows), random.normal(size=2 * rows)
+    terms = ComponentMap(np.ones((2, 2), dtype=bool), targets, np.tile(np.arange(rows), 2), coefficients)
+    table = Table("mixed", "nm", box, terms, sums, np.arange(1.0, 5.0))
+    questions = [(component, np.arange(-3, 3), m) for component in ((0, 0), (1, 1)) for m in (np.array(0), np.array(2))]
+    shared = [table.samples(*question) for question in questions]
+    monkeypatch.setattr(tables, "_MANY_TERMS", rows + 1)
+    np.testing.assert_allclose(shared, [table.samples(*question) for question in questions], atol=1e-13)

@@ -8,6 +8,7 @@ import pytest
 from support.synthetic import exact, noisy
 
 from ctqmc.postproc import Result
+from ctqmc.postproc.base import array_cache
 from ctqmc.postproc.ladder.parquet import irreducible_vertex
 from ctqmc.postproc.statistics import tails
 from ctqmc.postproc.statistics.jackknife import best
@@ -72,7 +73,7 @@ def test_each_tail_is_fitted_once_whatever_the_cache_holds(monkeypatch):
 
         return count
 
-    monkeypatch.setattr(cache, "CACHE_BYTES", 0)
+    monkeypatch.setattr(array_cache, "CACHE_BYTES", 0)
     monkeypatch.setattr(tails.TwoFrequencyTail, "coefficients", counted(tails.TwoFrequencyTail.coefficients))
     monkeypatch.setattr(kernel_functions, "fit_bosonic", counted(tails.fit_bosonic))
     np.testing.assert_allclose(ask_for_sums_and_gamma(Result(data)), expected, rtol=1e-12)

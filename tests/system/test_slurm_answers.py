@@ -86,8 +86,8 @@ def test_a_short_run_does_not_spend_its_time_on_a_squeue_that_hangs(commands, mo
 
 
 def test_dmft_is_not_paced_for_a_day_that_it_may_not_have(tmp_path):
-    measure = read_case(write_case(tmp_path)).measure
-    blind, hour = (Schedule(b, RunProgress(True), measure) for b in (Budget.until_stopped(), Budget(3600, 3600)))
+    case = read_case(write_case(tmp_path))
+    blind, hour = (Schedule(b, RunProgress(True), case) for b in (Budget.until_stopped(), Budget(3600, 3600)))
     assert blind.sampling_end(1.0) == hour.sampling_end(1.0)
     assert blind.has_time_to_iterate(7200, 1.0)
 
