@@ -15,7 +15,7 @@ from ctqmc.case import Case
 from ctqmc.kernels.constants import STATE_HEADER, TOTALS
 from ctqmc.kernels.walker import Walker, make_walker
 from ctqmc.postproc.base.arrays import Array, Component
-from ctqmc.qmc.correlators import build_correlators
+from ctqmc.qmc.correlators import build_correlators, filled_bins
 from ctqmc.qmc.moves import move_table
 from ctqmc.qmc.pilot import choose_setting
 from ctqmc.qmc.plan import Plan, Setting
@@ -76,7 +76,7 @@ class Solver:
                 sampler.sample()
             sampler.end_block()
             spent += time.process_time() - started
-            if correlators := build_correlators(sampler, [walker_state], 1):
+            if correlators := build_correlators(sampler, [walker_state], 1, filled_bins([sampler])):
                 return Result(correlators), spent
         raise RuntimeError(f"{spent:.1f} s of sampling gave no result. Give more with --seconds")
 
