@@ -254,11 +254,13 @@ class Result:
         >>> print(f"{result.four_leg((0, 0, 1, 1), 0, 0, 0).value.real:.4f}")
         -0.8046
         """
-        vertex, terms = self.samples.full_vertex, self.samples.spin_terms(ijkl, spin)
+        vertex, terms = self.samples.full_vertex, self.samples.sampled_terms(ijkl, spin)
 
         def dropped(*points: Array) -> Array:
             legs = leg_indices("ph", *(grid.ravel() for grid in points))
-            squares = sum(vertex.four_leg_dropped(legs, component) ** 2 for _, component in terms)
+            squares = sum(
+                (abs(factor) * vertex.four_leg_dropped(legs, abcd)) ** 2 for factor, abcd in terms
+            ) + np.zeros(len(legs[0]))
             return np.asarray(np.sqrt(squares)).reshape(points[0].shape)
 
         return _pointwise(partial(self.samples.four_leg, ijkl, spin=spin), n, n2, m, dropped=dropped)

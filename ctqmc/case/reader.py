@@ -21,7 +21,7 @@ from ..lattice.crystal import Crystal
 from ..postproc.base.arrays import Array
 from ..postproc.base.errors import InputError
 from ..postproc.data.cell import Cell
-from ..postproc.data.records import INPUT_WARNING
+from ..postproc.data.records import INPUT_WARNING, ResultRecords
 from ..system.textfile import read_text
 from . import bath as bath_table
 from . import interaction as interaction_table
@@ -71,6 +71,12 @@ class Case:
     other_readings: tuple[str, ...] = ()  # keys with which the same files give another model
     shift: Array | None = None  # of q in the DMFT result whose very impurity this is, so that the two can be merged
     sites: Crystal | None = None  # None for an impurity, and for a lattice that is one plain site
+    orbital_names: tuple[tuple[str, ...], ...] = ()  # of each site; empty where they are not known
+
+    def records(self) -> ResultRecords:
+        """What a result keeps of it."""
+        names = "\n".join(" ".join(own) for own in self.orbital_names)
+        return {"case": self.text, "orbital_names": names} if names.strip() else {"case": self.text}
 
     @cached_property
     def crystal(self) -> Crystal:
@@ -166,7 +172,7 @@ def _read_impurity(top: Section, tables: Mapping[str, Section], given: _Given) -
         lattice, found = lattice_table.read_lattice(tables["lattice"], orbitals, beta)
     # After the lattice, whose message tells the user of a larger cell what to do.
     filling = _read_filling(impurity, orbitals, on_lattice="lattice" in top)
-    levels, interaction = read_shell(impurity, tables["interaction"], orbitals, found, lattice)
+    levels, interaction, names = read_shell(impurity, tables["interaction"], orbitals, found, lattice)
     mu: float | None
     shift = None
     if earlier:
@@ -178,7 +184,8 @@ def _read_impurity(top: Section, tables: Mapping[str, Section], given: _Given) -
     else:
         mu = impurity.number("mu") if filling is None else None
     path, text, _, dmft, run = given._replace(text=with_names(given.text, found))
-    return Case(path, text, beta, levels, mu, filling, interaction, bath, lattice, dmft, measure, run, shift=shift)
+    case = Case(path, text, beta, levels, mu, filling, interaction, bath, lattice, dmft, measure, run)
+    return replace(case, shift=shift, orbital_names=(names,))
 
 
 def _read_cell(top: Section, tables: Mapping[str, Section], given: _Given) -> Case:
@@ -197,7 +204,8 @@ def _read_cell(top: Section, tables: Mapping[str, Section], given: _Given) -> Ca
     crystal = build_crystal(sites, tables, lattice, beta, mu, filling)
     levels, interaction = sites[0].levels, sites[0].interaction
     bath, text = bath_table.read_bath(tables["bath"], beta, len(levels) // 2), with_names(text, found)
-    return Case(path, text, beta, levels, mu, filling, interaction, bath, lattice, dmft, measure, run, sites=crystal)
+    case = Case(path, text, beta, levels, mu, filling, interaction, bath, lattice, dmft, measure, run)
+    return replace(case, sites=crystal, orbital_names=tuple(site.names for site in sites))
 
 
 def _parse(text: str, path: Path | None) -> dict[str, Any]:

@@ -18,16 +18,17 @@ MAX_ORBITALS = 5
 
 def read_shell(
     impurity: Section, interaction: Section, orbitals: int, found: FoundNames, lattice: Lattice | None
-) -> tuple[Array, Array]:
-    """The levels and the interaction."""
-    names = _read_names(impurity, interaction, orbitals, found, lattice)
+) -> tuple[Array, Array, tuple[str, ...]]:
+    """The levels, the interaction, and the names of the orbitals: none if they are neither known nor assumed."""
+    names, are_needed = _read_names(impurity, interaction, orbitals, found, lattice)
     tensor = interaction_table.read_interaction(interaction, orbitals, names)
-    return _read_levels(impurity, orbitals, names), tensor
+    are_known = are_needed or "orbital_names" in impurity or found.names
+    return _read_levels(impurity, orbitals, names), tensor, names if are_known else ()
 
 
 def _read_names(
     impurity: Section, interaction: Section, orbitals: int, found: FoundNames, lattice: Lattice | None
-) -> tuple[str, ...]:
+) -> tuple[tuple[str, ...], bool]:
     has_spin_orbit = bool(impurity.number("spin_orbit", 0.0))
     if has_spin_orbit and found.has_own_axes and lattice is not None and lattice.spinful:
         impurity.remarks.warnings.append(
@@ -38,7 +39,8 @@ def _read_names(
         "the Slater interaction": interaction_table.depends_on_names(interaction),
         "spin_orbit": has_spin_orbit,
     }
-    return names_in_use(impurity, orbitals, found, [name for name, is_there in needs.items() if is_there])
+    needed_by = [name for name, is_there in needs.items() if is_there]
+    return names_in_use(impurity, orbitals, found, needed_by), bool(needed_by)
 
 
 def _read_matrix(impurity: Section, key: str, orbitals: int) -> Array:

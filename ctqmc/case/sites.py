@@ -25,6 +25,7 @@ _USUAL_START_FIELD = 0.05
 @dataclass(frozen=True, eq=False)
 class Site:
     bands: Array
+    names: tuple[str, ...]
     levels: Array
     interaction: Array
     start: Array
@@ -69,11 +70,12 @@ def read_sites(
         for other, site in enumerate(sites):
             if len(shared := np.intersect1d(site.bands, bands)):
                 raise section.error("bands", f"has band {shared[0]}, and so has site {other}. Give each band to one")
-        levels, tensor = read_shell(section, _interaction(section, tables["interaction"]), len(bands), found, lattice)
+        interaction = _interaction(section, tables["interaction"])
+        levels, tensor, names = read_shell(section, interaction, len(bands), found, lattice)
         same_as = section.optional_integer("same_as", 0, len(sections) - 1)
         if same_as == index:
             raise section.error("same_as", "names this site itself. Sites are counted from 0")
-        sites.append(Site(bands, levels, tensor, read_start(section, len(bands)), same_as, section))
+        sites.append(Site(bands, names, levels, tensor, read_start(section, len(bands)), same_as, section))
     return (
         _with_second_sublattice(sites, tables["lattice"], lattice) if tables["lattice"].flag("neel", False) else sites
     )

@@ -3,13 +3,15 @@
 import argparse
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
 
 from ..lattice import BetheLattice, Lattice, TightBindingLattice
-from ..lattice.momentum import between_probes, lattice_of
+from ..lattice.moments import AXES, MOMENTS
+from ..lattice.momentum import between_probes, lattice_of, moment_probes
 from ..lattice.paths import USUAL_PATHS, grid_of, path_through, read_points
 from ..postproc import Result, load
 from ..postproc.base.arrays import Array
@@ -54,6 +56,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-m", nargs="+", type=int, default=[0], help="bosonic Matsubara indices (default: 0)")
     parser.add_argument("--spin", type=str.lower, choices=SPINS, help="only this channel (default: both)")
     parser.add_argument(
+        "--moment", nargs="+", type=str.lower, choices=MOMENTS, help="the response of 2 S, L or L + 2 S instead"
+    )
+    parser.add_argument("--axis", nargs="+", type=str.lower, choices=AXES, help="of the moment (default: all three)")
+    parser.add_argument(
         "--components", action="store_true", help="also write chi_abcd for all orbitals; in a cell, chi_aabb"
     )
     parser.add_argument("--box", type=count, help="fermionic frequencies a side in the ladder (default: automatic)")
@@ -69,6 +75,8 @@ def add_outputs(parser: argparse.ArgumentParser, command: str) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     world = parallel.world()
     with world.aborting_on_failure():
+        if (arguments.moment or arguments.axis) and (arguments.spin or arguments.components):
+            raise InputError("--moment and --axis choose responses of their own. Leave out --spin and --components")
         output, figure = world.on_root(lambda: checked_outputs(arguments, "chi"))
         result = Result(world.on_root(lambda: load(arguments.result).correlators))
         try:
@@ -77,14 +85,11 @@ def execute(arguments: argparse.Namespace) -> int:
             raise InputError(f"{arguments.result}: {error}") from None
         labels, q = _momenta(arguments, lattice)
         m = as_indices(list(dict.fromkeys(arguments.m)))
-        spins = [arguments.spin] if arguments.spin else ["magnetic", "density"]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
                 with task("chi(q)", speaks=world.rank == 0):
-                    channels = {
-                        spin: _channel(result, q, m, spin, arguments, world) for spin in progress(spins, "channels")
-                    }
+                    channels = _channels(result, q, m, arguments, world)
             except (InputError, NotMeasuredError) as error:
                 raise InputError(f"{arguments.result}: {error}") from None
         cautions = list(dict.fromkeys(str(warning.message) for warning in caught))
@@ -127,6 +132,18 @@ def _momenta(arguments: argparse.Namespace, lattice: Lattice) -> tuple[list[str]
         return read_points(["uniform=G", "staggered=R"] if isinstance(lattice, BetheLattice) else ["G"])
     labels, corners = read_points(arguments.path or [USUAL_PATHS[int(np.flatnonzero(dispersive)[-1]) + 1]])
     return labels, path_through(corners, arguments.steps)
+
+
+def _channels(
+    result: Result, q: Array, m: Array, arguments: argparse.Namespace, world: parallel.World
+) -> dict[str, _Channel]:
+    if not (arguments.moment or arguments.axis):
+        spins = [arguments.spin] if arguments.spin else ["magnetic", "density"]
+        return {spin: _channel(result, q, m, spin, arguments, world) for spin in progress(spins, "channels")}
+    # They share one ladder.
+    moments = list(dict.fromkeys(product(arguments.moment or ["spin"], arguments.axis or AXES)))
+    value, error = between_probes(result, q, m, None, moment_probes(result, moments), arguments.box, world)
+    return {"_".join(pair): {"value": value[..., p, p], "error": error[..., p, p]} for p, pair in enumerate(moments)}
 
 
 def _channel(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..case import Case
 from ..lattice.free_bands import FreeBands, root_within
-from ..postproc.base.arrays import Array
+from ..postproc.base.arrays import Array, occupations_of
 
 
 class _Atom:
@@ -18,7 +18,7 @@ class _Atom:
 
     def __init__(self, levels: Array, interaction: Array, beta: float) -> None:
         self._flavors, self._beta = len(levels), beta
-        occupations = (np.arange(1 << len(levels))[:, None] >> np.arange(len(levels))) & 1
+        occupations = occupations_of(len(levels))
         self._electrons, self._free = occupations.sum(axis=1), occupations @ np.diag(levels).real
         self._repulsion = np.einsum("si,ijij,sj->s", occupations, interaction.real, occupations) / 2
         self.reach = 1 + 50 / beta + np.abs(np.diag(levels)).max() + np.abs(self._repulsion).max()

@@ -77,7 +77,7 @@ def run(
     for index, (model, records) in enumerate(problems):
         if parsed.warnings:
             records["run"] = {"warnings": parsed.with_warnings(records.get("run", {}).get("warnings", ""))}
-        records |= {"case": parsed.text, "solver": "ed", "model": model_records(model)}
+        records |= parsed.records() | {"solver": "ed", "model": model_records(model)}
         solved[index] = replace(solved[index], records=records)
     correlators = Correlators.of_impurities(solved)
     if output is not None:

@@ -75,7 +75,7 @@ def check_size(model: Model, measure: Measure, ranks: int = 1) -> None:
 
 def _requests(model: Model, measure: Measure, shift: Array | None) -> list[_Request]:
     symmetry = Symmetry(model, enabled=measure.symmetry)
-    wanted = symmetry.closure(measure.components)
+    wanted = None if measure.components is None else symmetry.closure(measure.components)
     if shift is not None:
         if np.shape(shift) != model.levels.shape or not np.allclose(shift, np.conj(shift).T, rtol=0, atol=1e-12):
             raise InputError(f"shift must be a Hermitian matrix of {model.flavors} x {model.flavors}")

@@ -65,11 +65,10 @@ def _dressed_vertex(result: Result, component: Component, spin: str | None, n: A
         np.array([result.green((i, i), indices).value for i in range(result.flavors)]) for indices in (n, n - m)
     )
     plane = np.zeros((len(n), len(n)), dtype=complex)
-    for sign, flavors in samples.vertex_terms(component, spin, "ph", "combined", None):
-        vertex = Plane(samples.full_vertex, [(1, flavors)], "ph", n, n, m, True, None, samples.rows).sampler()(0)
-        i, j, k, l = flavors
-        plane -= vertex * np.outer(sign * upper[i] * lower[j], lower[k] * upper[l])
     for sign, (i, j, k, l) in samples.spin_terms(component, spin):
+        if terms := samples.vertex_terms((i, j, k, l), None, "ph", "combined", None):
+            vertex = Plane(samples.full_vertex, terms, "ph", n, n, m, True, None, samples.rows).sampler()(0)
+            plane -= vertex * np.outer(sign * upper[i] * lower[j], lower[k] * upper[l])
         if m == 0 and (i, k) == (j, l):
             plane += np.outer(sign * result.beta * upper[i], upper[k])
         if (i, k) == (l, j):

@@ -16,7 +16,7 @@ F4_OVER_F2 = 0.625
 D_ORBITALS = ("xy", "yz", "z2", "xz", "x2-y2")
 T2G_ORBITALS = ("xy", "yz", "xz")
 WANNIER90_ORDER = ("z2", "xz", "yz", "x2-y2", "xy")
-_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 def real_if_possible(array: Array) -> Array:
@@ -93,11 +93,15 @@ def slater_integrals(u: float, j: float) -> tuple[float, float, float]:
     return u, f2, F4_OVER_F2 * f2
 
 
+def angular_momentum(names: Sequence[str]) -> Array:
+    """L as [axis, a, b], projected on the named d orbitals."""
+    forms, axes = _d_orbitals(names), np.eye(3)
+    on_vectors = -1j * np.cross(axes[:, None], axes[None, :])
+    return np.asarray(2 * np.einsum("aij,kil,blj->kab", forms, on_vectors, forms))
+
+
 def spin_orbit(orbitals: int, names: Sequence[str] | None = None) -> Array:
     """L.S as a flavor matrix, projected on the named d orbitals: by default on all five, or on the three of t2g."""
-    forms = _d_orbitals(names or (T2G_ORBITALS if orbitals == len(T2G_ORBITALS) else D_ORBITALS))
-    axes = np.eye(3)
-    on_vectors = -1j * np.cross(axes[:, None], axes[None, :])
-    momentum = 2 * np.einsum("aij,kil,blj->kab", forms, on_vectors, forms)
-    coupling = np.einsum("kab,kst->asbt", momentum, _PAULI / 2).reshape(2 * orbitals, 2 * orbitals)
+    momentum = angular_momentum(names or (T2G_ORBITALS if orbitals == len(T2G_ORBITALS) else D_ORBITALS))
+    coupling = np.einsum("kab,kst->asbt", momentum, PAULI / 2).reshape(2 * orbitals, 2 * orbitals)
     return np.asarray((coupling + coupling.conj().T) / 2)

@@ -58,16 +58,18 @@ class Symmetry:
     their worms have no weight anywhere, so sampling could not tell them from rare ones.
     """
 
-    def __init__(self, model: Model, enabled: bool = True) -> None:
+    def __init__(self, model: Model, enabled: bool = True, *, as_in_old_layout: bool = False) -> None:
+        """The sums of the old layout lack the symmetries that rounding breaks in a Delta with no Hermitian part."""
         self.flavors = model.flavors
         self.enabled = enabled
         delta = probe_hybridization(model)
+        size = np.abs(delta).max(initial=0.0)
         # Hermitian matrices that every symmetry has to keep.
         self._matrices = np.concatenate(
             [
                 _unit_scale(model.levels[None]),
-                _unit_scale(delta + delta.conj().swapaxes(1, 2)),
-                _unit_scale(1j * (delta - delta.conj().swapaxes(1, 2)), np.abs(delta).max(initial=0.0)),
+                _unit_scale(delta + delta.conj().swapaxes(1, 2), None if as_in_old_layout else size),
+                _unit_scale(1j * (delta - delta.conj().swapaxes(1, 2)), size),
             ]
         )
         self._interaction = _unit_scale(model.interaction)
@@ -86,17 +88,17 @@ class Symmetry:
 
     @cached_property
     def su2(self) -> bool:
-        if not self.enabled:
-            return False
         raising = np.kron(np.eye(self.flavors // 2), [[0, 1], [0, 0]])
+        return self.enabled and _vanishes(self.changes_under(raising[None]))
+
+    def changes_under(self, generators: Array) -> Array:
+        """[generator, entry]: how d -> exp(X) d changes the model, to first order in X."""
         u = self._interaction
-        change = (
-            np.einsum("ip,pjkl->ijkl", raising, u)
-            + np.einsum("jp,ipkl->ijkl", raising, u)
-            - np.einsum("ijpl,pk->ijkl", u, raising)
-            - np.einsum("ijkp,pl->ijkl", u, raising)
-        )
-        return _vanishes(change) and _vanishes(raising @ self._matrices - self._matrices @ raising)
+        first = np.tensordot(generators, u, axes=1)
+        last = np.moveaxis(np.tensordot(u, generators, axes=(3, 1)), 3, 0)
+        of_interaction = first - first.swapaxes(1, 2) - last + last.swapaxes(3, 4)
+        of_matrices = generators[:, None] @ self._matrices - self._matrices @ generators[:, None]
+        return np.concatenate([part.reshape(len(generators), -1) for part in (of_interaction, of_matrices)], axis=1)
 
     def classes(self, legs: int) -> tuple[Array, Array]:
         """For each flat component, the flat index of the first one that equals it, and the sign (0: it vanishes)."""
@@ -168,10 +170,8 @@ class Symmetry:
         order = np.argsort(targets, kind="stable")
         return ComponentMap(known, targets[order], rows[order], coefficients[order])
 
-    def closure(self, components: Iterable[Component] | None) -> Array | None:
+    def closure(self, components: Iterable[Component]) -> Array:
         """The mask of what the vertex of some components needs: their crossings, with any flavor that G mixes in."""
-        if components is None:
-            return None
         mixed = connected_flavors(self.classes(2)[1].reshape(self.flavors, self.flavors) != 0)
         wanted = np.zeros((self.flavors,) * 4, dtype=bool)
         for component in components:
@@ -192,6 +192,12 @@ class Symmetry:
         for column, vector in self._charge_basis:
             rest -= np.outer(rest[:, column] // vector[column], vector)
         return rest
+
+    def is_real_with(self, phases: Array) -> bool:
+        """Whether the model is real in the flavors d'_i = conj(phases[i]) d_i."""
+        i, j, k, l = entries = np.nonzero(self._interaction)
+        interaction = self._interaction[entries] * (phases[i] * phases[j]).conj() * phases[k] * phases[l]
+        return _vanishes((self._matrices * np.outer(phases.conj(), phases)).imag) and _vanishes(interaction.imag)
 
     def _charges_of_terms(self) -> Array:
         """How each term of the action changes the number of electrons in each flavor."""

@@ -35,6 +35,7 @@ class _ProblemRecord(TypedDict):
     rotation: NotRequired[Array | None]
     shift: NotRequired[Array | None]
     removes_lines: NotRequired[bool]  # from version 2 on; a run that began without goes on without
+    has_old_layout: NotRequired[bool]  # true where it is missing
     tuner: Tree
     tempering: NotRequired[Tree | None]  # once the sectors have been surveyed
 
@@ -62,6 +63,7 @@ class Checkpoint:
     rotation: Array | None  # and the rest of its `Setting`
     shift: Array | None
     removes_lines: bool
+    has_old_layout: bool
     tuner: TunerState
     walkers: list[WalkerState]
     bins: Array | None  # None before the first sample
@@ -85,6 +87,7 @@ def _to_file(saved: Checkpoint) -> _FileRecord:
             "rotation": saved.rotation,
             "shift": saved.shift,
             "removes_lines": saved.removes_lines,
+            "has_old_layout": saved.has_old_layout,
             "tuner": to_record(saved.tuner),
             "tempering": to_record(saved.tuner.tempering) if saved.tuner.tempering else None,
         },
@@ -110,6 +113,7 @@ def _from_file(record: _FileRecord) -> Checkpoint:
         rotation=problem.get("rotation"),
         shift=problem.get("shift"),
         removes_lines=problem.get("removes_lines", False),
+        has_old_layout=problem.get("has_old_layout", True),
         tuner=replace(from_record(TunerState, problem["tuner"]), tempering=tempering),
         walkers=walkers_from_records(record["tracks"]),
         bins=record.get("bins"),

@@ -260,7 +260,7 @@ class JobState:
                 "wall_seconds": self.progress.earlier_seconds + elapsed,
                 "warnings": f"{_ONE_PARTICLE_ONLY}\n{warnings}".strip() if is_partial else warnings,
             }
-            records = defaults | correlators.records | {"case": self._case.text, "solver": "qmc", "run": run}
+            records = defaults | correlators.records | self._case.records() | {"solver": "qmc", "run": run}
             finished.append(replace(correlators, records=records))
         return Correlators.of_impurities(finished)
 

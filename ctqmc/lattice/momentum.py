@@ -23,12 +23,13 @@ from ..postproc.data.correlators import tables_of
 from ..postproc.data.spaces import Function
 from ..postproc.ladder.lattice_bubble import Dispersion, as_momenta
 from ..postproc.ladder.lattice_susceptibility import LatticeLadder, Response
-from ..postproc.ladder.matrices import half_width_of
+from ..postproc.ladder.matrices import MAX_SIZE, half_width_of
 from ..postproc.ladder.point_group import distinct_momenta
 from ..postproc.vertex.samples import SPINS, as_indices, checked_component, choose
 from ..system.parallel import World
 from . import BetheLattice, Lattice, TightBindingLattice, lattice_from_records
 from .crystal import arranged, flavors_of, padded
+from .moments import moment_matrix
 
 SMALLEST_HALF_WIDTH = 16
 # The default window reaches this many bandwidths. It then misses about 1e-4 over the bandwidth.
@@ -59,6 +60,8 @@ def lattice_susceptibility(
     *,
     spin: str | None = "magnetic",
     component: Sequence[int] | None = None,
+    moment: str | None = None,
+    axis: str | None = None,
     box: int | None = None,
     world: World | None = None,
 ) -> Estimate:
@@ -72,6 +75,8 @@ def lattice_susceptibility(
     q has up to three fractions of the reciprocal vectors on its last axis. The answer has the shape of m, followed by
     that of q without its last axis. `spin` is "density" or "magnetic", and `component` four orbitals; without it, the
     result is the sum of chi_aabb, half the response of the whole cell. With spin=None, `component` is four flavors.
+    `moment` is "spin", "orbital" or "total", for M = 2 S, L or L + 2 S, and `axis` is "x", "y" or "z". With either, the
+    result is half the response of M along that axis; the magnetic channel is that of the spin along z.
     In a cell the orbitals are all bands of H(k), and R gains the difference of their positions, where those are given.
     `box` is the number of fermionic frequencies a side in the ladder. With a `world`, the call is collective.
 
@@ -85,7 +90,11 @@ def lattice_susceptibility(
     if spin is not None:
         choose("spin", spin, SPINS)
     size = lattice_of(result).orbitals * (2 if spin is None else 1)
-    if component is not None:
+    if moment is not None or axis is not None:
+        if spin != "magnetic" or component is not None:
+            raise InputError("moment and axis choose a magnetic response of the whole cell: give no spin or component")
+        probes, spin = moment_probes(result, [(moment or "spin", axis or "z")]), None
+    elif component is not None:
         i, j, k, l = checked_component(component, 4, size, spin)
         probes = np.zeros((2, size, size))
         probes[[0, 1], [i, l], [j, k]] = 1
@@ -95,6 +104,12 @@ def lattice_susceptibility(
         probes = np.eye(size)[None]
     value, error = between_probes(result, q, m, spin, probes, box, world or World())
     return Estimate(value[..., 0, -1], lambda: error[..., 0, -1])
+
+
+def moment_probes(result: Result, moments: Sequence[tuple[str, str]]) -> Array:
+    """For `between_probes`, from pairs of a moment and an axis."""
+    cell, names = cell_of(result.whole), result.correlators.records.get("orbital_names", "")
+    return np.array([moment_matrix(moment, axis, cell, names).T / np.sqrt(2) for moment, axis in moments])
 
 
 def between_probes(
@@ -111,11 +126,11 @@ def between_probes(
     require_vertex(result, "chi(q)")
     if abs(transfers).max(initial=0) > (most := result.samples.kernels["ph"].k1_box.bosonic):
         raise NotMeasuredError(f"chi(q) needs two_leg at its own frequency, and that was measured up to m = {most}")
-    half_width = half_width_of(box, _usual_half_width(result, ladder.dispersion))
+    half_width = half_width_of(box, _usual_half_width(result, ladder, transfers))
 
     chosen = equal = np.arange(len(points))
     if result.correlators.cell is None:
-        chosen, equal = distinct_momenta(result.samples, ladder.dispersion, ladder.probes, points)
+        chosen, equal = distinct_momenta(result.samples.sampled, ladder.dispersion, ladder.probes, points)
     distinct = points[chosen]
 
     tasks = []
@@ -152,11 +167,13 @@ def require_vertex(result: Result, purpose: str) -> None:
 
 
 def _ladder(result: Result, probes: Array, spin: str | None) -> LatticeLadder:
-    """Each site is turned into the basis of its impurity, so that equivalent ones share all their work."""
+    """Each site is turned into the sampling basis of its impurity, so that equivalent ones share all their work."""
     lattice, cell = lattice_of(result), cell_of(result)
     whole, size = arranged(lattice, cell), 2 * len(cell.bands)
     solved = [result.site(sites[0]) for sites in cell.members]
-    back = block_diagonal([cell.rotation.conj().T, np.eye(2 * cell.uncorrelated)])
+    bases = [np.eye(one.flavors) if one.correlators.basis is None else one.correlators.basis for one in solved]
+    rotation = cell.rotation @ block_diagonal([bases[index] for index in cell.impurities])
+    back = block_diagonal([rotation.conj().T, np.eye(2 * cell.uncorrelated)])
     # What H(k) has beyond its hopping and the impurities' levels. An uncorrelated band's includes mu.
     local = whole.local_levels + padded(cell.levels, size)
     mu = result.correlators.records["dmft"]["mu"] * np.eye(2 * cell.uncorrelated)
@@ -178,17 +195,19 @@ def _ladder(result: Result, probes: Array, spin: str | None) -> LatticeLadder:
     if isinstance(lattice, TightBindingLattice):
         dispersion = replace(dispersion, grid=tuple(lattice.grid.tolist()), origin=tuple(lattice.origin.tolist()))
     dispersion = replace(dispersion, positions=positions if positions.any() else None)
-    sites = [solved[index].samples for index in cell.impurities]
+    sites = [solved[index].samples.sampled for index in cell.impurities]
     return LatticeLadder(sites, dispersion, np.where(abs(probes) > 1e-13, probes, 0), spin)
 
 
-def _usual_half_width(result: Result, dispersion: Dispersion) -> int:
-    """It reaches past the hopping of every band, and past the levels of the uncorrelated ones."""
+def _usual_half_width(result: Result, ladder: LatticeLadder, transfers: Array) -> int:
+    """It reaches past the hopping of every band and the levels of the uncorrelated ones, if the matrix has room."""
+    dispersion = ladder.dispersion
+    room = (MAX_SIZE // max(map(len, ladder.blocks), default=1) - int(abs(transfers).max(initial=0))) // 2
     squares = dispersion.weights @ (abs(dispersion.hopping) ** 2).sum(axis=2)
     levels = abs(dispersion.weights @ np.einsum("kii->ki", dispersion.hopping))
     energy = max(4 * math.sqrt(max(0.0, np.mean(squares - levels**2))), levels.max() / 2)
     by_bandwidth = math.ceil(WINDOW_OVER_BANDWIDTH * energy * result.beta / (2 * np.pi))
-    return max(SMALLEST_HALF_WIDTH, result.samples.full_vertex.box.fermionic, by_bandwidth)
+    return max(SMALLEST_HALF_WIDTH, min(room, max(result.samples.full_vertex.box.fermionic, by_bandwidth)))
 
 
 def _on_every_rank(world: World, work: Callable[[], None]) -> None:

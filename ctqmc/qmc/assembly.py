@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..impurity.symmetry import Symmetry
 from ..kernels.constants import TOTALS
-from ..postproc.base.arrays import Array
+from ..postproc.base.arrays import Array, occupations_of
 from ..postproc.data.correlators import Correlators
 from ..postproc.data.records import ResultRecords
-from ..postproc.data.rotation import MAX_ROTATED_FLAVORS, fock_overlaps, leg_factors, rotate_back
+from ..postproc.data.rotation import leg_factors, mixed, rotate_back, rotated_density_matrix
 from ..postproc.data.tables import CONJUGATE, NEGATE, POSITION_SHIFT, Box, ComponentMap, Table
 from .local_space import Matrix
 from .plan import Plan
@@ -36,15 +37,15 @@ class Assembly:
         self.trace = self._rho[:, self._rho_rows == self._rho_columns].sum(axis=1).real
         self._thinning = self._norm.sum() / (self.trace.sum() or 1.0)
         # Between blocks, the density matrix is not measured; it is known to vanish only between different charges.
-        charges = np.unique(plan.symmetry.charges(plan.fock.occupations), axis=0, return_inverse=True)[1].ravel()
         blocks = plan.eigenbasis.block_of
-        self._rho_known = (blocks[:, None] == blocks) | (charges[:, None] != charges)
+        self._rho_known = (blocks[:, None] == blocks) | ~_connected(plan.symmetry)
 
     def correlators(self, records: ResultRecords) -> Correlators:
         plan, model = self._plan, self._plan.setting.model
         worms = [self._static(n) if len(s.space.slots) == 1 else self._sampled(n) for n, s in plan.spaces.items()]
-        worms += filter(None, [self._density_by_removal()])
-        tables = [*map(self._in_users_basis, worms), self._density_density(), self._density_matrix(), self._segments()]
+        worms = list(map(self._mean_over_rotations, worms))
+        worms += filter(None, [self._density_by_removal(), self._segments()])
+        tables = [*map(self._in_users_basis, worms), self._density_density(), self._density_matrix()]
         rotation = np.eye(model.flavors) if self._rotation is None else self._rotation
         frequencies = max(_HYBRIDIZATION_FREQUENCIES, 4 * plan.spaces["green"].box.fermionic)
         return Correlators(
@@ -55,11 +56,12 @@ class Assembly:
             model.bath.delta_iw(np.arange(frequencies)),
             (rotation * plan.shift) @ rotation.conj().T,
             records,
+            basis=self._rotation,
         )
 
     def expectation(self, operator: Matrix) -> Array:
         """Its sum in each bin, to be divided by the trace of the density matrix."""
-        return np.asarray(self._rho @ operator.toarray()[self._rho_columns, self._rho_rows])
+        return np.asarray(self._rho @ operator[self._rho_columns, self._rho_rows])
 
     def mean(self, operator: Matrix) -> complex:
         return complex(self.expectation(operator).sum() / self.trace.sum())
@@ -157,23 +159,24 @@ class Assembly:
                 rare[row] = self._error_without_worm(column, spread * self._unseen_states(column), spread)[0]
         return replace(table, sums=sums, norm=self.trace, layout=None, undersampling=_if_any(rare))
 
+    def _mean_over_rotations(self, table: Table) -> Table:
+        """Not of the G of line removal, whose noise has to stay that of the functions it is subtracted from."""
+        space, mean = self._plan.spaces[table.name].space, self._plan.mean_over_rotations
+        if mean is None or space.legs != 2 or space.by_removal:
+            return table
+        return replace(
+            table, component_map=mixed(table.component_map, mean.conj() if table.name == "density" else mean)
+        )
+
     def _in_users_basis(self, table: Table) -> Table:
         if self._rotation is None:
             return table
         # It is slow to work out, and DMFT asks again after every sweep.
         if table.name not in (kept := self._plan.rotated_maps):
-            kept[table.name] = self._rotated_map(table, self._rotation)
-        return replace(table, component_map=kept[table.name])
-
-    def _rotated_map(self, table: Table, rotation: Array) -> ComponentMap:
-        if table.name == "density_matrix":
-            overlaps, everything = fock_overlaps(rotation), np.ones_like(self._rho_known)
-            return rotate_back(table.component_map, [overlaps, overlaps.conj()], everything, everything)
-        legs = table.component_map.known.ndim
-        allowed = Symmetry(self._plan.setting.model, enabled=False).classes(legs)[1] != 0
-        allowed = allowed.reshape(table.component_map.known.shape)
-        wanted = np.ones_like(allowed) if legs == 2 or self._plan.wanted is None else self._plan.wanted
-        return rotate_back(table.component_map, leg_factors(table.name, legs, rotation), wanted, allowed)
+            legs, shape = table.component_map.known.ndim, table.component_map.known.shape
+            allowed = self._plan.users_symmetry.classes(legs)[1].reshape(shape) != 0
+            kept[table.name] = rotate_back(table.component_map, leg_factors(table.name, legs, self._rotation), allowed)
+        return replace(table, component_map=cast(ComponentMap, kept[table.name]), sampled_map=table.component_map)
 
     def _density_density(self) -> Table:
         flavors = self._plan.model.flavors
@@ -190,11 +193,14 @@ class Assembly:
         return self._of_partition_function(table, rare, 1.0)
 
     def _density_matrix(self) -> Table | None:
-        stored = zip(self._rho_rows.tolist(), self._rho_columns.tolist(), strict=True)
-        component_map = ComponentMap.of_components(self._rho_known, stored)
-        if self._rotation is not None and len(self._rotation) > MAX_ROTATED_FLAVORS:
+        plan, stored = self._plan, zip(self._rho_rows.tolist(), self._rho_columns.tolist(), strict=True)
+        if "density_matrix" not in (kept := plan.rotated_maps):
+            kept["density_matrix"] = own = ComponentMap.of_components(self._rho_known, stored)
+            if self._rotation is not None:
+                kept["density_matrix"] = rotated_density_matrix(own, self._rotation, _connected(plan.users_symmetry))
+        if (component_map := kept["density_matrix"]) is None:
             return None
-        table = self._in_users_basis(Table("density_matrix", "", Box(), component_map, self._rho, self.trace))
+        table = Table("density_matrix", "", Box(), component_map, self._rho, self.trace)
         return self._of_partition_function(table, 0.0, self._rho_rows == self._rho_columns)
 
     def _segments(self) -> Table | None:
@@ -221,6 +227,12 @@ class Assembly:
         spread = np.resize(self._plan.model.beta * _fall_off([2 * box.indices("m")]), sums.shape[1])
         table = Table("two_leg_ph_segments", "m", box, component_map, sums, self.trace)
         return self._of_partition_function(table, rare, spread)
+
+
+def _connected(symmetry: Symmetry) -> Array:
+    """[Fock state, Fock state]: whether they have the same charges."""
+    charges = np.unique(symmetry.charges(occupations_of(symmetry.flavors)), axis=0, return_inverse=True)[1].ravel()
+    return np.asarray(charges[:, None] == charges)
 
 
 def _nonzero(values: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ..impurity.interaction import real_if_possible
 from ..impurity.model import Model
 from ..impurity.symmetry import connected_flavors, hybridized_pairs, without_rounding_noise
-from ..postproc.base.arrays import Array
+from ..postproc.base.arrays import Array, Component
 from ..postproc.data.rotation import rotated_interaction
 from .local_space import FockSpace, Matrix
 
@@ -45,6 +45,12 @@ def rotate(model: Model, rotation: Array | None) -> Model:
     back = rotation.conj().T
     levels, interaction = back @ model.levels @ rotation, rotated_interaction(model.interaction, back)
     return Model(model.beta, real_if_possible(levels), real_if_possible(interaction), model.bath.rotated(rotation))
+
+
+def components_within(wanted: Array, rotation: Array) -> list[Component]:
+    """Those of the sampling basis that make up a mask of the user's components."""
+    mixes = [(rotation != 0).astype(float)] * 4
+    return list(map(tuple, np.argwhere(np.einsum("ijkl,ia,jb,kc,ld->abcd", wanted, *mixes, optimize=True)).tolist()))
 
 
 def user_annihilators(fock: FockSpace, rotation: Array | None) -> list[Matrix]:

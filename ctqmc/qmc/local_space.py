@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from ..impurity.model import Model
 from ..impurity.symmetry import without_rounding_noise
 from ..kernels.problem import LocalSpace
-from ..postproc.base.arrays import Array, Component
+from ..postproc.base.arrays import Array, Component, occupations_of
 from ..postproc.data.spaces import Operator
 
 Matrix: TypeAlias = "sparse.csr_array[Any, tuple[int, int]]"
@@ -28,7 +28,7 @@ class FockSpace:
         """A space `like` this one, in its interaction and shift, lends its operators."""
         self.flavors = model.flavors
         self.size = 1 << self.flavors
-        self.occupations = (np.arange(self.size)[:, None] >> np.arange(self.flavors)) & 1
+        self.occupations = occupations_of(self.flavors)
         self._shift = shift
         self._operators: dict[Operator, Matrix] = like._operators if like else {}
         singles = [self.operator("d", (flavor,)) for flavor in range(self.flavors)]
@@ -134,6 +134,13 @@ class Eigenbasis:
         within = (row - self._firsts[target]) * self.dimensions[source] + entries.col - self._firsts[source]
         elements[offsets[operator, source] + within] = entries.data
         return targets, offsets, elements
+
+
+def largest_block(model: Model) -> int:
+    """Of the partition function. It is quick, since nothing is diagonalized."""
+    fock = FockSpace(model, np.zeros(model.flavors))
+    operators = [fock.operator(kind, (flavor,)) for kind in ("d", "d+") for flavor in range(model.flavors)]
+    return int(np.bincount(_find_blocks(fock.couplings, sparse.csr_array(sparse.vstack(operators)))).max())
 
 
 def _find_blocks(couplings: Matrix, stacked: Matrix) -> Array:

@@ -55,8 +55,11 @@ MOVES_OF_THE_WORM = [index for index, move in enumerate(MOVES) if move.startswit
 def step_cost(plan: Plan) -> float:
     """Rough microseconds for a step. Only lengths of rounds and blocks depend on it."""
     local = plan.problem.local
-    real = CHEAPEST_STEP + local.dimensions.max() ** 2 / _BLOCK_ENTRIES_PER_MICROSECOND
-    return float(real * (2 if np.iscomplexobj(local.elements) else 1))
+    return cost_with_blocks(int(local.dimensions.max()), is_complex=np.iscomplexobj(local.elements))
+
+
+def cost_with_blocks(largest: int, *, is_complex: bool) -> float:
+    return (CHEAPEST_STEP + largest**2 / _BLOCK_ENTRIES_PER_MICROSECOND) * (2 if is_complex else 1)
 
 
 def step_microseconds(plan: Plan, operators: float) -> float:

@@ -9,15 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..impurity.continuous_symmetry import flavors_turned_into_each_other
 from ..impurity.model import Model
 from ..impurity.options import Measure
+from ..impurity.symmetry import without_rounding_noise
 from ..kernels.constants import TOTALS
 from ..kernels.walker import make_walker
 from ..postproc.base.arrays import Array
 from . import basis
 from .assembly import Assembly
-from .moves import move_table, step_cost
-from .plan import Plan, Setting
+from .harmonics import complex_harmonics
+from .local_space import largest_block
+from .moves import cost_with_blocks, move_table, step_cost
+from .plan import MAX_SMALL_BLOCK, Plan, Setting
 from .removal_plan import WORTHWHILE_LINES
 from .transforms import Transformer
 from .undersampling import Undersampling
@@ -33,23 +37,45 @@ class Outcome(NamedTuple):
     sign: float
     hartree: Array
     lines: float  # for each flavor with a bath
+    cost: float  # of a step
+
+    @property
+    def merit(self) -> float:
+        """One over variance x time."""
+        return max(self.sign, 0.0) ** 2 / self.cost
 
 
 def choose_setting(model: Model, measure: Measure, *, rotate: bool) -> Setting:
-    rotations = basis.candidate_rotations(model) if rotate else []
-    if not rotations and measure.estimators == "plain":
+    largest = largest_block(model)
+    harmonics = complex_harmonics(model) if rotate and largest > MAX_SMALL_BLOCK else None
+    if measure.estimators == "plain" and harmonics is None and (not rotate or basis.has_diagonal_bath(model)):
         return Setting(model, measure)
+    if harmonics is None:
+        best = _best_sign(model, None, rotate=rotate)
+    else:
+        best = _best_sign(model, harmonics, rotate=True)
+        cost = cost_with_blocks(largest, is_complex=np.iscomplexobj(model.levels) or np.iscomplexobj(model.interaction))
+        # The user's basis can be so slow that not even a sign of 1 would make up for it.
+        if best.merit < 1 / cost and (own := _best_sign(model, None, rotate=True)).merit > best.merit:
+            best = own
+    if measure.estimators == "plain":
+        return Setting(model, measure, best.rotation)
+    removes_lines = best.lines >= WORTHWHILE_LINES if measure.line_removal is None else measure.line_removal
+    return Setting(model, measure, best.rotation, best.hartree, removes_lines)
+
+
+def _best_sign(model: Model, start: Array | None, *, rotate: bool) -> Outcome:
+    """Among the basis `start` and those that make its bath more nearly diagonal."""
+    further = basis.candidate_rotations(basis.rotate(model, start)) if rotate else []
+    rotations = further if start is None else [without_rounding_noise(start @ w) for w in further]
     diagonalizing = [w for w in rotations if basis.has_diagonal_bath(basis.rotate(model, w))]
-    best = _try_basis(model, None)
+    best = _try_basis(model, start)
     for rotation in diagonalizing[:1] or rotations:
         outcome = _try_basis(model, rotation)
         # A diagonal bath also makes the determinants small, so it need only be about as good.
         if outcome.sign > best.sign * (1 / _WORTHWHILE_GAIN if diagonalizing else _WORTHWHILE_GAIN):
             best = outcome
-    if measure.estimators == "plain":
-        return Setting(model, measure, best.rotation)
-    removes_lines = best.lines >= WORTHWHILE_LINES if measure.line_removal is None else measure.line_removal
-    return Setting(model, measure, best.rotation, best.hartree, removes_lines)
+    return best
 
 
 def _try_basis(model: Model, rotation: Array | None) -> Outcome:
@@ -72,4 +98,8 @@ def _try_basis(model: Model, rotation: Array | None) -> Outcome:
     hartree = np.diagonal(plan.symmetry.symmetrize(np.diag(hartree)))
     if plan.symmetry.time_reversal is not None:
         hartree = 0.5 * (hartree + hartree[plan.symmetry.time_reversal.flavors])
-    return Outcome(rotation, float(sign), np.array([float(f"{value:.3g}") for value in hartree]), float(lines))
+    if plan.uses_continuous_symmetry:
+        alike = flavors_turned_into_each_other(plan.symmetry)
+        hartree = alike @ hartree / alike.sum(axis=1)
+    rounded = np.array([float(f"{value:.3g}") for value in hartree])
+    return Outcome(rotation, float(sign), rounded, float(lines), step_cost(plan))

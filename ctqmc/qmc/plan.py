@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..impurity.continuous_symmetry import mean_over_rotations
 from ..impurity.model import Model
 from ..impurity.options import Measure
 from ..impurity.symmetry import Symmetry, without_rounding_noise
@@ -32,8 +33,8 @@ SAMPLE_CAPACITY = 1 << 19  # 20 MB, and enough that spreading the samples takes 
 # Grid points per frequency of the histograms. The Taylor series then errs by 4e-6 of the value at the last one.
 _POINTS_PER_FREQUENCY = 32
 # Up to this size, traces cover whole blocks. Past it, the chain samples single states. Whole blocks cost their
-# size cubed but allow time integrals: that suits a t2g shell, whose blocks reach 3, and not a d shell.
-MAX_SMALL_BLOCK = 4
+# size cubed but allow time integrals: that suits a t2g shell, whose blocks reach 3, or 5 with spin-orbit coupling.
+MAX_SMALL_BLOCK = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,12 @@ class Setting:
     rotation: Array | None = None  # see basis.py
     shift: Array | None = None  # [flavor of the sampling basis]: q = [d, H_int] - shift d
     removes_lines: bool = False  # for the three- and four-leg functions, where the improved estimators are used
+    # A run that began so goes on so: whole blocks only up to 4 states, and <n_i n_j> only for those, unrotated.
+    has_old_layout: bool = False
+
+    @property
+    def max_small_block(self) -> int:
+        return 4 if self.has_old_layout else MAX_SMALL_BLOCK
 
 
 class Plan:
@@ -54,12 +61,13 @@ class Plan:
         self.model = basis.rotate(setting.model, setting.rotation)
         self.shift = np.zeros(self.model.flavors) if setting.shift is None else setting.shift
         measure = setting.measure
-        self.symmetry = Symmetry(self.model, measure.symmetry if measure else True)
+        self.symmetry = Symmetry(self.model, not measure or measure.symmetry, as_in_old_layout=setting.has_old_layout)
         self.fock: FockSpace = FockSpace(self.model, self.shift, like.fock if like else None)
         self.wanted = None
         if measure and measure.components is not None:
-            # A rotation mixes only flavors that G connects, so the closure is the same in both bases.
-            self.wanted = Symmetry(setting.model, enabled=False).closure(measure.components)
+            self.wanted = self.users_symmetry.closure(measure.components)
+            if setting.rotation is not None:
+                self.wanted = self.symmetry.closure(basis.components_within(self.wanted, setting.rotation))
         self.component_maps: dict[int, tuple[ComponentMap, list[Component]]] = (
             like.component_maps if like else {2: self.symmetry.component_map(2)}
         )
@@ -83,7 +91,7 @@ class Plan:
         determinant_of = self._hybridization.determinant_of
         # No worm of removal changes the blocks: it has only the operators of the hybridization, and occupations.
         blocks = Eigenbasis(self.fock, list(self._list_operators())).dimensions
-        three_leg = measure.three_leg if blocks.max() <= MAX_SMALL_BLOCK else None
+        three_leg = measure.three_leg if blocks.max() <= self.setting.max_small_block else None
         if determinant_of.max() < 0 or not (three_leg or measure.four_leg):
             return
         self.removal = RemovalPlan(self.model, determinant_of, three_leg, measure.four_leg)
@@ -95,6 +103,20 @@ class Plan:
                 # Equal spins are measured as they are: their noise then cancels that of opposite spins in the density.
                 component_map, stored = self.symmetry.component_map(space.legs, wanted, use_su2=False)
                 self.spaces[space.name] = SpacePlan(space, box, self.symmetry, component_map, stored, self._is_sampled)
+
+    @cached_property
+    def users_symmetry(self) -> Symmetry:
+        """Only the charges of the user's flavors."""
+        return Symmetry(self.setting.model, enabled=False)
+
+    @property
+    def uses_continuous_symmetry(self) -> bool:
+        """Where blocks are small in the user's basis, permutations do as much."""
+        return self.symmetry.enabled and (self.setting.rotation is not None or self.has_large_blocks)
+
+    @cached_property
+    def mean_over_rotations(self) -> Array | None:
+        return mean_over_rotations(self.symmetry, self.shift) if self.uses_continuous_symmetry else None
 
     @cached_property
     def _hybridization(self) -> Hybridization:
@@ -129,7 +151,7 @@ class Plan:
     @cached_property
     def segment_box(self) -> Box | None:
         """The box of <n_i n_j> in the partition-function space, where that is measured."""
-        if self.setting.rotation is not None or self.has_large_blocks:
+        if self.has_large_blocks or (self.setting.has_old_layout and self.setting.rotation is not None):
             return None
         space = self.spaces.get("two_leg_ph_q") or self.spaces.get("two_leg_ph")
         return space.box if space else None
@@ -180,7 +202,7 @@ class Plan:
         return self.largest_volumes / 4
 
     @cached_property
-    def rotated_maps(self) -> dict[str, ComponentMap]:
+    def rotated_maps(self) -> dict[str, ComponentMap | None]:
         """Of the tables in the user's basis, as `Assembly` has filled them in."""
         return {}
 
@@ -224,7 +246,7 @@ class Plan:
 
     @property
     def has_large_blocks(self) -> bool:
-        return bool(self.eigenbasis.dimensions.max() > MAX_SMALL_BLOCK)
+        return bool(self.eigenbasis.dimensions.max() > self.setting.max_small_block)
 
     @property
     def largest_cube(self) -> int:

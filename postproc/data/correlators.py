@@ -87,6 +87,7 @@ class Correlators:
     )  # the case, the run, the DMFT loop: stored as they are
     # In a cell with inequivalent sites, that of site 0 holds the other impurities. Their bins go with its own.
     others: tuple[Correlators, ...] = ()
+    basis: Array | None = None  # W, if the run sampled other flavors d' than the user's: d = W d'
 
     @property
     def impurities(self) -> tuple[Correlators, ...]:

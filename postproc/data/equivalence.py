@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
+from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from ..base.arrays import Array, Component
+from ..base.arrays import Array, Component, Terms
 from .tables import Table
 
 DIGITS = 11  # to which the ratios of the terms of two equivalent components agree
@@ -50,3 +54,22 @@ class Equivalence:
             if image_first != first or abs(image_factor * signs[list(component)].prod() - factor) > 10.0**-DIGITS:
                 return False
         return True
+
+
+class Expansion:
+    """The user's components as sums of those of the sampling basis. Any table with all symmetries tells them."""
+
+    def __init__(self, table: Table, basis: Array) -> None:
+        self._users, self._sampled = table.component_map, table.sampled_map or table.component_map
+        self._equivalence = Equivalence(replace(table, component_map=self._sampled))
+        rows = [[(value, a) for a, value in enumerate(row) if value] for row in basis.tolist()]
+        self._legs = [rows, [[(value.conjugate(), a) for value, a in row] for row in rows]] * 2
+
+    def expanded(self, terms: Terms) -> Terms:
+        found: dict[Component, complex] = defaultdict(complex)
+        for sign, component in (term for term in terms if not self._users.vanishes(term[1])):
+            for choice in product(*(rows[flavor] for rows, flavor in zip(self._legs, component, strict=True))):
+                factor, first = self._equivalence.reduce(tuple(a for _, a in choice))
+                found[first] += sign * factor * math.prod(value for value, _ in choice)
+        kept = [(factor, first) for first, factor in found.items() if abs(factor) > 10.0**-DIGITS]
+        return [term for term in kept if not self._sampled.vanishes(term[1])]

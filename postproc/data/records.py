@@ -101,6 +101,7 @@ class BathFitRecord(TypedDict):
 class ResultRecords(TypedDict, total=False):
     solver: str
     case: str  # the text of the case file
+    orbital_names: str  # a line for each site; an empty one where they are not known
     model: ModelRecord
     run: RunRecord
     dmft: DmftRecord

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, occupations_of
 from .cell import rotated
 from .correlators import Correlators
 from .records import DmftRecord, ModelRecord
@@ -20,18 +20,26 @@ if TYPE_CHECKING:
 
 Sparse: TypeAlias = "sparse.csr_array[Any, tuple[int, int]]"
 
-# The many-body rotation is dense, so it is applied only up to three orbitals.
-MAX_ROTATED_FLAVORS = 6
+_MOST_TERMS = 1 << 22  # of a rotated density matrix, which then takes 130 MB
+_ROUNDING = 1e-10  # relative: the solver's symmetry takes smaller entries of the model for zeros
+_NO_TENSORS = ("density_matrix", "density_density")
 
 
-def rotate_back(component_map: ComponentMap, factors: list[Array], wanted: Array, allowed: Array) -> ComponentMap:
-    """The map of X_ij.. = factors[0]_ia factors[1]_jb .. X'_ab.., where `wanted`; zero where not `allowed`."""
+def rotate_back(component_map: ComponentMap, factors: list[Array], allowed: Array) -> ComponentMap:
+    """The map of X_ij.. = factors[0]_ia factors[1]_jb .. X'_ab..; zero where not `allowed`."""
     from scipy import sparse
 
-    targets = np.flatnonzero(wanted & allowed)
-    indices = np.unravel_index(targets, wanted.shape)
+    targets = np.flatnonzero(allowed)
+    indices = np.unravel_index(targets, allowed.shape)
     rows = [sparse.csr_array(factor)[index] for factor, index in zip(factors, indices, strict=True)]
     return _mixed(component_map, reduce(_row_wise_product, rows), targets, ~allowed)
+
+
+def mixed(component_map: ComponentMap, matrix: Array) -> ComponentMap:
+    """The map of a matrix times the flattened components."""
+    from scipy import sparse
+
+    return _mixed(component_map, sparse.csr_array(matrix), np.arange(len(matrix)), np.zeros_like(component_map.known))
 
 
 def _mixed(component_map: ComponentMap, mixing: Sparse, targets: Array, known: Array) -> ComponentMap:
@@ -52,10 +60,30 @@ def _row_wise_product(left: Sparse, right: Sparse) -> Sparse:
     """Each row is the Kronecker product of the two rows."""
     from scipy import sparse
 
-    spread_left = sparse.kron(left, np.ones((1, right.shape[1])), "csr")
-    return sparse.csr_array(spread_left).multiply(
-        sparse.csr_array(sparse.kron(np.ones((1, left.shape[1])), right, "csr"))
-    )
+    widths = np.diff(right.indptr)
+    starts = np.append(0, np.cumsum(np.diff(left.indptr) * widths.astype(np.int64)))
+    rows = np.repeat(np.arange(len(widths)), np.diff(starts))
+    first, second = np.divmod(np.arange(starts[-1]) - starts[rows], widths[rows])
+    first, second = first + left.indptr[rows], second + right.indptr[rows]
+    columns = left.indices[first].astype(np.int64) * right.shape[1] + right.indices[second]
+    shape = (len(widths), left.shape[1] * right.shape[1])
+    return sparse.csr_array((left.data[first] * right.data[second], columns, starts), shape=shape)
+
+
+def rotated_density_matrix(component_map: ComponentMap, rotation: Array, allowed: Array) -> ComponentMap | None:
+    """Zero where not `allowed`. None if it has too many terms, as for a d shell whose flavors all mix."""
+    from scipy import sparse
+
+    overlaps = sparse.csr_array(fock_overlaps(rotation))
+    sizes, sources = abs(overlaps), sparse.csr_array(overlaps.T)
+    bras, kets = (sources[states] for states in np.unravel_index(component_map.targets, allowed.shape))
+    if np.diff(bras.indptr).astype(float) @ np.diff(kets.indptr) > _MOST_TERMS:
+        return None
+    known = ~allowed | (sizes @ (sizes @ (~component_map.known).T.astype(float)).T < 1e-12)
+    stored = (component_map.coefficients, (np.arange(len(component_map.rows)), component_map.rows))
+    terms = sparse.coo_array(sparse.csr_array(_row_wise_product(bras, kets.conj()).T @ sparse.csr_array(stored)))
+    kept = (np.abs(terms.data) > 1e-13) & (known & allowed).flat[terms.row]
+    return ComponentMap(known, terms.row[kept].astype(np.int64), terms.col[kept].astype(np.int64), terms.data[kept])
 
 
 def fock_overlaps(rotation: Array) -> Array:
@@ -89,39 +117,60 @@ def in_basis(correlators: Correlators, w: Array) -> Correlators:
         "dmft": _rotated_loop(correlators.records["dmft"], w),
     }
     return replace(
-        correlators,
-        interaction=records["model"]["interaction"],
-        levels=rotated(correlators.levels, w),
+        _with_rotated_problem(correlators, w),
         tables=_rotated_tables(correlators.tables, w),
-        hybridization=None if correlators.hybridization is None else rotated(correlators.hybridization, w),
-        shift=None if correlators.shift is None else rotated(correlators.shift, w),
         records=records,
+        basis=None if correlators.basis is None else _cleaned(w @ correlators.basis),
     )
+
+
+def in_sampling_basis(correlators: Correlators) -> Correlators:
+    """There most components vanish, and each has all its estimators. The records stay in the user's basis."""
+    if correlators.basis is None:
+        return correlators
+    back = correlators.basis.conj().T
+    tables = {
+        name: _turned(table, back) if table.sampled_map is None else replace(table, component_map=table.sampled_map)
+        for name, table in correlators.tables.items()
+        if name not in _NO_TENSORS
+    }
+    return replace(_with_rotated_problem(correlators, back), tables=tables, others=(), basis=None)
+
+
+def _cleaned(array: Array) -> Array:
+    return np.where(abs(array) > _ROUNDING * abs(array).max(), array, 0)
+
+
+def _with_rotated_problem(correlators: Correlators, w: Array) -> Correlators:
+    optional = (correlators.hybridization, correlators.shift)
+    bath, shift = (None if matrices is None else _cleaned(rotated(matrices, w)) for matrices in optional)
+    levels, interaction = rotated(correlators.levels, w), rotated_interaction(correlators.interaction, w)
+    return replace(
+        correlators, interaction=_cleaned(interaction), levels=_cleaned(levels), hybridization=bath, shift=shift
+    )
+
+
+def _turned(table: Table, w: Array, factors: list[Array] | None = None) -> Table:
+    everything = np.ones_like(table.component_map.known)
+    factors = factors or leg_factors(table.name, everything.ndim, w)
+    return replace(table, component_map=rotate_back(table.component_map, factors, everything))
 
 
 def _rotated_tables(tables: dict[str, Table], w: Array) -> dict[str, Table]:
     """<n_i n_j> is no tensor. Unless W only relabels, it needs the density matrix."""
     from scipy import sparse
 
-    def turned(table: Table, factors: list[Array]) -> Table:
-        everything = np.ones_like(table.component_map.known)
-        return replace(table, component_map=rotate_back(table.component_map, factors, everything, everything))
-
-    found = {
-        name: turned(table, leg_factors(name, table.component_map.known.ndim, w))
-        for name, table in tables.items()
-        if name not in ("density_matrix", "density_density")
-    }
-    if "density_matrix" in tables and len(w) <= MAX_ROTATED_FLAVORS:
-        overlaps = fock_overlaps(w)
-        found["density_matrix"] = matrix = turned(tables["density_matrix"], [overlaps, overlaps.conj()])
-        bits = (np.arange(len(overlaps)) >> np.arange(len(w))[:, None]) & 1
+    found = {name: _turned(table, w) for name, table in tables.items() if name not in _NO_TENSORS}
+    matrix = tables.get("density_matrix")
+    if matrix and (turned := rotated_density_matrix(matrix.component_map, w, np.ones_like(matrix.component_map.known))):
+        found["density_matrix"], bits = replace(matrix, component_map=turned), occupations_of(len(w)).T
         pairs, states = np.nonzero((bits[:, None] * bits).reshape(w.size, -1))
-        mixing = sparse.csr_array((np.ones(len(pairs)), (pairs, states * (len(overlaps) + 1))), (w.size, overlaps.size))
-        component_map = _mixed(matrix.component_map, mixing, np.arange(w.size), np.zeros(w.shape, dtype=bool))
+        diagonal = (pairs, states * (len(turned.known) + 1))
+        mixing = sparse.csr_array((np.ones(len(pairs)), diagonal), (w.size, turned.known.size))
+        component_map = _mixed(turned, mixing, np.arange(w.size), np.zeros(w.shape, dtype=bool))
         found["density_density"] = replace(matrix, name="density_density", component_map=component_map)
     if np.count_nonzero(w) == len(w):
-        found["density_density"] = turned(tables["density_density"], [abs(w) ** 2] * 2)
+        found["density_density"] = _turned(tables["density_density"], w, [abs(w) ** 2] * 2)
     return found
 
 
@@ -131,8 +180,7 @@ def _rotated_model(model: ModelRecord, w: Array) -> ModelRecord:
         bath["values"] = rotated(bath["values"], w)
     else:
         bath["hoppings"] = bath["hoppings"] @ w.conj().T
-    interaction = rotated_interaction(model["interaction"], w)
-    interaction[abs(interaction) < 1e-13 * abs(interaction).max()] = 0
+    interaction = _cleaned(rotated_interaction(model["interaction"], w))
     return {**model, "levels": rotated(model["levels"], w), "interaction": interaction, "bath": bath}
 
 

@@ -81,6 +81,9 @@ class ComponentMap:
         span = slice(*np.searchsorted(self.targets, [flat, flat + 1]))
         return self.rows[span], self.coefficients[span]
 
+    def vanishes(self, component: Component) -> bool:
+        return bool(self.known[component]) and not len(self.terms(component)[0])
+
     def representatives(self) -> list[Component]:
         """One component for each stored row: the first that is that row alone, or else the first that contains it."""
         _, inverse, counts = np.unique(self.targets, return_inverse=True, return_counts=True)
@@ -102,6 +105,8 @@ class Table:
     makes equal are stored once: `layout[row, *frequencies]` is 4 x (position in a bin) + 2 x negate + conjugate.
 
     `undersampling` is an error of each entry that the bins cannot show: a bound on rare events that were never met.
+
+    If the rows belong to a rotated basis, `sampled_map` gives its components, and `component_map` the user's.
     """
 
     name: str
@@ -112,6 +117,7 @@ class Table:
     norm: Array  # (bins,)
     layout: Array | None = None
     undersampling: Array | None = None  # (entries,)
+    sampled_map: ComponentMap | None = None
 
     @property
     def sample_count(self) -> int:

@@ -28,6 +28,7 @@ _MODEL = {
     "levels": ("h_ij, the levels minus mu", "i, j"),
     "hybridization": ("Delta_ij(i nu_n), n = 0, 1, ...", "n, i, j"),
     "shift": ("q_a = [d_a, H_int] - shift_ap d_p", "a, p"),
+    "basis": ("W in d_i = W_ia d'_a, where the rows of the bins are components of the flavors d'", "i, a"),
 }
 _TABLE = {
     "sums": ("the estimate of an entry is sums.sum(0) / norm.sum()", "bin, entry"),
@@ -37,6 +38,8 @@ _TABLE = {
         "row, frequencies",
     ),
     "undersampling": ("an error to add in quadrature to that from the bins, for events that were never met", "entry"),
+}
+_MAP = {
     "known": ("whether a component is known; one without terms is an exact zero", "flavors"),
     "targets": ("the flattened index of the component that a term adds to", "term"),
     "rows": ("the row that a term adds", "term"),
@@ -62,6 +65,11 @@ def _store(group: h5py.Group, name: str, value: object, description: tuple[str, 
     dataset.attrs["definition"], dataset.attrs["axes"] = description
 
 
+def _write_map(group: h5py.Group, component_map: ComponentMap) -> None:
+    for field, description in _MAP.items():
+        _store(group, field, getattr(component_map, field), description)
+
+
 def _write(file: h5py.File, result: Result, readable: bool) -> None:
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
     _write_impurity(file, result, result.correlators.records, readable)
@@ -84,7 +92,10 @@ def _write_impurity(file: h5py.Group, result: Result, records: Tree, readable: b
         group.attrs.update(axes=table.axes, fermionic=table.box.fermionic, bosonic=table.box.bosonic)
         group.attrs["definition"] = QUANTITIES[name].definition if name in QUANTITIES else BATH_TABLES.get(name, name)
         for field, description in _TABLE.items():
-            _store(group, field, getattr(table if hasattr(table, field) else table.component_map, field), description)
+            _store(group, field, getattr(table, field), description)
+        _write_map(group, table.component_map)
+        if table.sampled_map is not None:
+            _write_map(group.create_group("in_sampling_basis"), table.sampled_map)
     write_records(file.create_group("records"), records)
     if readable:
         group = file.create_group("results")
@@ -110,11 +121,16 @@ def save(data: Correlators | Result, path: str | os.PathLike[str], *, readable: 
         _write(file, data.whole if isinstance(data, Result) else Result(data), readable)
 
 
+def _read_map(group: h5py.Group) -> ComponentMap:
+    return ComponentMap(*(group[field][()] for field in _MAP))
+
+
 def _read_table(name: str, group: h5py.Group) -> Table:
-    component_map = ComponentMap(*(group[field][()] for field in ("known", "targets", "rows", "coefficients")))
     box = Box(int(group.attrs["fermionic"]), int(group.attrs["bosonic"]))
-    optional = (group[field][()] if field in group else None for field in ("layout", "undersampling"))
-    return Table(name, str(group.attrs["axes"]), box, component_map, group["sums"][()], group["norm"][()], *optional)
+    sums, norm = group["sums"][()], group["norm"][()]
+    layout, undersampling = (group[field][()] if field in group else None for field in ("layout", "undersampling"))
+    sampled_map = _read_map(group["in_sampling_basis"]) if "in_sampling_basis" in group else None
+    return Table(name, str(group.attrs["axes"]), box, _read_map(group), sums, norm, layout, undersampling, sampled_map)
 
 
 def _read(file: h5py.File, path: Path) -> Correlators:
@@ -134,9 +150,11 @@ def _read(file: h5py.File, path: Path) -> Correlators:
 def _read_impurity(file: h5py.Group) -> Correlators:
     model = {name: dataset[()] for name, dataset in file["impurity"].items()}
     tables = {name: _read_table(name, file["bins"][name]) for name in {"density": 0, "green": 0, **file["bins"]}}
-    optional = (model.get("hybridization"), model.get("shift"))
+    bath, shift, basis = map(model.get, ("hybridization", "shift", "basis"))
     records = cast(ResultRecords, read_records(file["records"]))
-    return Correlators(float(model["beta"]), model["interaction"], model["levels"], tables, *optional, records)
+    return Correlators(
+        float(model["beta"]), model["interaction"], model["levels"], tables, bath, shift, records, basis=basis
+    )
 
 
 def require_hdf5(path: Path, *, if_unreadable: str, if_foreign: str) -> None:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Array, Component
+from ..base.arrays import Array, Terms
 from ..base.progress import clear_progress, progress
 from ..vertex.legs import Legs
 from ..vertex.samples import Samples
@@ -70,7 +70,7 @@ class Inversion:
     """
 
     def __init__(
-        self, ladder: Ladder, half_width: int, terms: list[tuple[int, Pair, Pair]], n: Array, n2: Array
+        self, ladder: Ladder, half_width: int, terms: list[tuple[complex, Pair, Pair]], n: Array, n2: Array
     ) -> None:
         self._ladder, self._half_width = ladder, half_width
         self._signs, pairs = np.array([sign for sign, _, _ in terms]), ladder.pairs
@@ -165,7 +165,7 @@ class Inversion:
 def reducible_samples(
     samples: Samples,
     channel: str,
-    terms: list[tuple[int, Component]],
+    terms: Terms,
     legs: Legs,
     box: int | None,
     *,
@@ -179,7 +179,7 @@ def reducible_samples(
     if channel == "ph_bar":
         terms, legs = [(-sign, (a, d, c, b)) for sign, (a, b, c, d) in terms], (legs[0], legs[3], legs[2], legs[1])
     transfer = legs[0] - legs[1] if solved == "ph" else legs[0] + legs[2] + 1
-    by_block: dict[tuple[Pair, ...], list[tuple[int, Pair, Pair]]] = defaultdict(list)
+    by_block: dict[tuple[Pair, ...], list[tuple[complex, Pair, Pair]]] = defaultdict(list)
     for sign, component in terms:
         row, column = pairs_of(solved, component)
         by_block[tuple(linked_pairs(samples, solved, [row, column]))].append((sign, row, column))

@@ -97,7 +97,7 @@ class LatticeLadder:
         return block_diagonal([*blocks, z[..., None, None] * np.eye(len(self.site_of) - self.places[-1].stop)])
 
     def momenta_at_once(self, q: Array, m: int, half_width: int) -> int:
-        pairs = max(map(len, self.blocks))
+        pairs = max(map(len, self.blocks), default=1)
         per_momentum = (2 * half_width + abs(m)) * pairs * max(pairs, len(self.probes))
         phases = 0 if self.dispersion.takes_fft(q) else len(self.dispersion.weights)
         per_momentum = max(per_momentum, phases, self.sites[0].rows * len(self.probes) ** 2)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, Component
+from ..base.arrays import Array, Component, Terms
 from ..base.errors import InputError
 from ..base.progress import progress
 from ..statistics.jackknife import ESTIMATE
@@ -129,7 +129,7 @@ class Ladder:
             entries.append(Entry(row, column, factor / own_factor))
         return [(component, entries) for _, component, entries in found.values()]
 
-    def _terms(self, component: Component) -> list[tuple[int, Component]]:
+    def _terms(self, component: Component) -> Terms:
         return self.samples.vertex_terms(component, self.spin, self.channel, "combined", None)
 
     def _planes(self, component: Component, rows: slice) -> Iterator[Array]:

@@ -125,7 +125,9 @@ def _combination(
         found = np.zeros((samples.rows if with_errors else 1, len(n)), dtype=complex)
         squares = np.zeros(len(n))
         for channel in progress(channels, "channels"):
-            reducible, systematic = reducible_samples(samples, channel, terms, legs, box, with_errors=with_errors)
+            reducible, systematic = reducible_samples(
+                samples.sampled, channel, terms, legs, box, with_errors=with_errors
+            )
             found += reducible
             squares += systematic**2
         if from_vertex:

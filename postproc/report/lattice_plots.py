@@ -18,7 +18,8 @@ MOST_CURVES = 6
 
 
 def _label(spin: str) -> str:
-    return rf"Re $\chi_\mathrm{{{spin[0]}}}(q, \omega_m)$"
+    """A moment is named with its axis, like "spin_x"."""
+    return rf"Re $\chi_\mathrm{{{2 * spin[-1] if '_' in spin else spin[0]}}}(q, \omega_m)$"
 
 
 def path_figure(curves: Curves, m: Array, q: Array, labels: list[str], *, joined: bool = True) -> Figure:

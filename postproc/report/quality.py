@@ -17,6 +17,7 @@ from ..data.spaces import Function
 from ..data.tables import Box, Table
 from ..result import Result
 from ..statistics.jackknife import Estimate, Estimator, dense, squared, variance
+from ..vertex.samples import Samples
 
 LOW = Box(2, 1)  # the frequencies that are looked at
 MOST_CLASSES = 8
@@ -30,11 +31,11 @@ class Precision(NamedTuple):
     component: Component  # where the largest error is
 
 
-def _some_classes(result: Result, table: Table | None) -> list[Component]:
+def _some_classes(samples: Samples, table: Table | None) -> list[Component]:
     if table is None:
         return []
     found = table.component_map.representatives()
-    mixed = max(map(len, result.samples.one_particle.partners))
+    mixed = max(map(len, samples.one_particle.partners))
     return found[:: -(-len(found) * mixed // MOST_CLASSES) or 1]
 
 
@@ -65,10 +66,10 @@ def precisions(result: Result) -> list[Precision]:
     for name, method, function in (("K1", result.k1, Function.TWO_LEG), ("K2", result.k2, Function.THREE_LEG)):
         for channel in ("ph", "pp"):
             table = table_of(tables, function, channel)
-            components, points = _some_classes(result, table), _low(table)
+            components, points = _some_classes(result.samples, table), _low(table)
             found += _precision(f"{name} {channel}", partial(method, channel), components, points)
     vertex, table = partial(result.vertex, part="measured"), table_of(tables, Function.FOUR_LEG)
-    return [*found, *_precision("F", vertex, _some_classes(result, table), _low(table))]
+    return [*found, *_precision("F", vertex, _some_classes(result.samples, table), _low(table))]
 
 
 def _sigmas(samples: Sequence[Array]) -> Iterator[float]:
@@ -92,14 +93,14 @@ def _compare(estimators: list[Estimator], axes: str, rows: int) -> Iterator[floa
 
 def disagreements(result: Result) -> dict[str, float]:
     """For each quantity with several estimators: their largest rms difference at low frequency, in sigmas."""
-    samples = result.samples
+    samples = result.samples.sampled
     t_matrices = samples.one_particle.t_matrices().values() if samples.one_particle.has_green else []
     found = {"Sigma": list(_sigmas([np.einsum("snii->sni", t_matrix[:, : LOW.fermionic]) for t_matrix in t_matrices]))}
 
     def compare(
         name: str, function: Function, channel: str | None, estimators: Callable[[Component], list[Estimator]]
     ) -> None:
-        components, axes = _some_classes(result, table_of(samples.tables, function, channel)), function.axes
+        components, axes = _some_classes(samples, table_of(samples.tables, function, channel)), function.axes
         found[name] = [sigmas for abcd in components for sigmas in _compare(estimators(abcd), axes, samples.rows)]
 
     for name, kernels in samples.kernels.items():

@@ -98,7 +98,7 @@ def row_count(table: Table) -> int:
 
 
 def is_zero(table: Table, component: Component) -> bool:
-    return bool(table.component_map.known[component]) and not len(table.component_map.terms(component)[0])
+    return table.component_map.vanishes(component)
 
 
 def read(table: Table, component: Component, *indices: Array) -> Sampled:

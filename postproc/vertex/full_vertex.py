@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..base.arrays import Array, Component
+from ..base.arrays import Array, Component, Terms
 from ..base.errors import NotMeasuredError
 from ..base.progress import progress
 from ..data.correlators import table_of, tables_of
@@ -78,10 +78,10 @@ class Vertex:
             raise NotMeasuredError('four_leg was not measured: list it under [measure], or ask for part="asymptotic"')
         return box
 
-    def low_rank(self, terms: list[tuple[int, Component]], notation: str, n: Array, n2: Array, m: int) -> LowRankPlane:
+    def low_rank(self, terms: Terms, notation: str, n: Array, n2: Array, m: int) -> LowRankPlane:
         return LowRankPlane(self.asymptotics, self._one.bases, terms, notation, n, n2, m, self._one.rows)
 
-    def class_of(self, terms: list[tuple[int, Component]]) -> tuple[complex, tuple[tuple[complex, Component], ...]]:
+    def class_of(self, terms: Terms) -> tuple[complex, tuple[tuple[complex, Component], ...]]:
         """A factor and a key. Signed sums of components with one key are equal by symmetry, up to their factors."""
         reduced = [(sign * factor, first) for sign, abcd in terms for factor, first in [self._equivalence.reduce(abcd)]]
         return reduced[0][0], tuple((factor / reduced[0][0], first) for factor, first in reduced)

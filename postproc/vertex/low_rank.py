@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..base.arrays import Array, Component
+from ..base.arrays import Array, Component, Terms
 from ..statistics.jackknife import add, dense, scaled, total
 from ..statistics.tails import Bases, real_product
 from .asymptotics import TERMS, Asymptotics, Term
@@ -84,7 +84,7 @@ class LowRankPlane:
 
     asymptotics: Asymptotics
     bases: Bases
-    terms: list[tuple[int, Component]]
+    terms: Terms
     notation: str
     n: Array
     n2: Array

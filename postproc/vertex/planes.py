@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Array, Component
+from ..base.arrays import Array, Terms
 from ..base.progress import progress
 from ..statistics.jackknife import ALL_ROWS, ESTIMATE, scaled, squared
 from .full_vertex import Vertex
@@ -22,7 +22,7 @@ class Plane:
     """The asymptotic or combined vertex for the consecutive indices n and n2, at one m."""
 
     vertex: Vertex
-    terms: list[tuple[int, Component]]
+    terms: Terms
     notation: str
     n: Array
     n2: Array
@@ -70,8 +70,8 @@ class Plane:
             variance += squared(deviation) * ((bins - 1) / bins)
         variance -= squared(drift) * (max(bins - 1, 0) / max(bins, 1) ** 2)
         grid = leg_indices(self.notation, self.n[:, None], self.n2[None, :], np.array(self.m))
-        for _, component in self.terms if self.combined else []:
-            variance += self.vertex.dropped(grid, component, self.cutoff) ** 2
+        for factor, component in self.terms if self.combined else []:
+            variance += (abs(factor) * self.vertex.dropped(grid, component, self.cutoff)) ** 2
         return np.asarray(np.sqrt(np.maximum(variance, 0.0)))
 
 

@@ -8,14 +8,18 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Array, Component
+from ..base.arrays import Array, Component, Terms
 from ..base.errors import InputError, NotMeasuredError
 from ..base.progress import progress, task
 from ..data.correlators import QUANTITIES, Correlators
+from ..data.equivalence import Expansion
+from ..data.rotation import in_sampling_basis
+from ..data.spaces import SPACES
 from ..statistics.jackknife import ALL_ROWS, Sampled, UnknownNoise, dense, scaled, total
 from .asymptotics import Asymptotics
 from .cache import SampleCache, SharedWork
@@ -71,7 +75,11 @@ def _is_used(name: str, estimators: str, *, has_bath: bool) -> bool:
 
 
 class Samples:
-    """The methods are those of `Result`, and return arrays of shape (rows, *broadcast indices)."""
+    """The methods are those of `Result`, and return arrays of shape (rows, *broadcast indices).
+
+    Two-particle functions are worked out in the basis that was sampled. `kernels` and `full_vertex` take its
+    components, which `sampled_terms` gives.
+    """
 
     def __init__(self, correlators: Correlators, estimators: str = "improved") -> None:
         choose("estimators", estimators, ("improved", "plain"))
@@ -82,17 +90,26 @@ class Samples:
         if correlators.records.get("noise_unknown"):
             for name, table in self.tables.items():
                 self.tables[name] = UnknownNoise(*(getattr(table, field.name) for field in fields(table)))
-        self.correlators, interaction = correlators, correlators.interaction
-        self.one_particle = one = OneParticle(correlators, self.tables)
-        self.rows = one.rows
+        self.correlators, self.one_particle = correlators, OneParticle(correlators, self.tables)
+        self.rows = self.one_particle.rows
         self.four_leg_box = four_leg_box(self.tables)
-        cache, work = SampleCache(), SharedWork()
-        self.kernels = {
-            name: KernelFunctions(Channel(name, self.tables, interaction, one, work), one, cache, self.four_leg_box)
-            for name in ("ph", "pp")
-        }
+        self._rotated = None if correlators.basis is None else Samples(in_sampling_basis(correlators), estimators)
+        self.kernels: dict[str, KernelFunctions] = self._rotated.kernels if self._rotated else {}
+        self.full_vertex: Vertex = self._rotated.full_vertex if self._rotated else self._build_vertex()
+
+    def _build_vertex(self) -> Vertex:
+        """With its kernels."""
+        one, interaction, cache, work = self.one_particle, self.correlators.interaction, SampleCache(), SharedWork()
+        for name in ("ph", "pp"):
+            channel = Channel(name, self.tables, interaction, one, work)
+            self.kernels[name] = KernelFunctions(channel, one, cache, self.four_leg_box)
         self.kernels["pp"].share_tails(self.kernels["ph"])
-        self.full_vertex = Vertex(self.tables, interaction, one, Asymptotics(self.kernels, interaction), work)
+        return Vertex(self.tables, interaction, one, Asymptotics(self.kernels, interaction), work)
+
+    @property
+    def sampled(self) -> Samples:
+        """The same data, whose flavors are those of the sampling basis."""
+        return self._rotated or self
 
     def component(self, indices: Sequence[int], legs: int, spin: str | None = None) -> Component:
         return checked_component(indices, legs, self.correlators.flavors // (1 if spin is None else 2), spin)
@@ -105,10 +122,23 @@ class Samples:
         a, b, c, d = (2 * orbital for orbital in self.component(indices, 4, spin))
         return [(1, (a, b, c, d)), (1 if spin == "density" else -1, (a, b, c + 1, d + 1))]
 
+    def sampled_terms(self, indices: Sequence[int], spin: str | None) -> Terms:
+        """`spin_terms` in the sampling basis. Components that vanish there are left out, and equal ones are joined."""
+        terms: Terms = [*self.spin_terms(indices, spin)]
+        if self._rotated is None or self._relations is None:
+            return terms
+        return self._relations.expanded(terms)
+
+    @cached_property
+    def _relations(self) -> Expansion | None:
+        tables = [table for name, table in self.tables.items() if name in SPACES and not SPACES[name].by_removal]
+        table = next((table for table in tables if table.component_map.known.ndim == 4), None)
+        return None if table is None or self.correlators.basis is None else Expansion(table, self.correlators.basis)
+
     def _evaluate(
         self,
         function: Callable[..., Sampled],
-        terms: list[tuple[int, Component]],
+        terms: Terms,
         *indices: ArrayLike,
         rows: slice = ALL_ROWS,
     ) -> Array:
@@ -118,11 +148,9 @@ class Samples:
         count = len(range(self.rows)[rows])
         return dense(found, count, grids[0].size).reshape(count, *grids[0].shape)
 
-    def _in_channel(
-        self, channel: str, indices: Sequence[int], spin: str | None
-    ) -> tuple[KernelFunctions, list[tuple[int, Component]]]:
+    def _in_channel(self, channel: str, indices: Sequence[int], spin: str | None) -> tuple[KernelFunctions, Terms]:
         choose("channel", channel, CHANNELS)
-        terms = self.spin_terms(indices, spin)
+        terms = self.sampled_terms(indices, spin)
         if channel == "ph_bar":
             return self.kernels["ph"], [(-sign, (i, l, k, j)) for sign, (i, j, k, l) in terms]
         return self.kernels[channel], terms
@@ -184,17 +212,17 @@ class Samples:
         def function(component: Component, *indices: Array) -> Sampled:
             return self.full_vertex.four_leg(leg_indices("ph", *indices), component)
 
-        return self._evaluate(function, self.spin_terms(ijkl, spin), n, n2, m)
+        return self._evaluate(function, self.sampled_terms(ijkl, spin), n, n2, m)
 
     def vertex_terms(
         self, abcd: Sequence[int], spin: str | None, notation: str, part: str, cutoff: float | None
-    ) -> list[tuple[int, Component]]:
+    ) -> Terms:
         """Check the options of `vertex`, and give the terms that symmetry does not forbid."""
         choose("notation", notation, CHANNELS)
         choose("part", part, PARTS)
         if cutoff is not None and not (part == "combined" and cutoff >= 0):
             raise InputError(f'cutoff must be a number from 0 up, and goes with part="combined"; got {cutoff!r}')
-        return [term for term in self.spin_terms(abcd, spin) if not self.full_vertex.vanishes(term[1])]
+        return [term for term in self.sampled_terms(abcd, spin) if not self.full_vertex.vanishes(term[1])]
 
     def vertex(
         self,
@@ -238,8 +266,8 @@ class Samples:
         grids = broadcast(n, n2, m)
         legs: Legs = leg_indices(notation, *(grid.ravel() for grid in grids))
         squares = np.zeros(grids[0].size)
-        for _, component in self.vertex_terms(abcd, spin, notation, "combined", cutoff):
-            squares += self.full_vertex.dropped(legs, component, cutoff) ** 2
+        for factor, component in self.vertex_terms(abcd, spin, notation, "combined", cutoff):
+            squares += (abs(factor) * self.full_vertex.dropped(legs, component, cutoff)) ** 2
         return np.sqrt(squares).reshape(grids[0].shape)
 
     def susceptibility(
@@ -258,7 +286,7 @@ class Samples:
     ) -> tuple[Array, Array]:
         """The samples, and the error from the dropped part of R."""
         choose("method", method, METHODS)
-        terms, indices = self.spin_terms(ijkl, spin), as_indices(m)
+        terms, indices = self.sampled_terms(ijkl, spin), as_indices(m)
         if box is not None and method != "asymptotic":
             raise InputError(f'box goes with method="asymptotic", not with method={method!r}')
         if box is not None and not (isinstance(box, int | np.integer) and 0 < box <= LARGEST_BOX and box % 2 == 0):
@@ -268,7 +296,7 @@ class Samples:
         if abs(indices).max(initial=0) > LARGEST_BOX:
             raise InputError(f"the sums over frequencies reach m = {LARGEST_BOX} at most")
         distinct, inverse = np.unique(indices, return_inverse=True)
-        vertex, one, transfers = self.full_vertex, self.one_particle, distinct.tolist()
+        vertex, one, transfers = self.full_vertex, self.sampled.one_particle, distinct.tolist()
         with task("chi(w)"):
             if method == "asymptotic":
                 found, dropped = asymptotic_sums(vertex, one, terms, transfers, box and box // 2)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, Component
+from ..base.arrays import Array, Component, Terms
 from ..base.errors import NotMeasuredError
 from ..base.progress import progress
 from ..statistics.jackknife import ESTIMATE, dense, describe_box
@@ -61,7 +61,7 @@ def _free_tail(beta: float, n: Array, m: int) -> float:
 
 
 def asymptotic_sums(
-    vertex: Vertex, one: OneParticle, terms: list[tuple[int, Component]], transfers: list[int], half_width: int | None
+    vertex: Vertex, one: OneParticle, terms: Terms, transfers: list[int], half_width: int | None
 ) -> tuple[Array, Array]:
     """The sum of signed components over n, n2 = -half_width..half_width-1, or over all frequencies for None.
 
@@ -80,7 +80,7 @@ def asymptotic_sums(
 
 
 def _at_one_transfer(
-    vertex: Vertex, one: OneParticle, terms: list[tuple[int, Component]], m: int, half_width: int | None
+    vertex: Vertex, one: OneParticle, terms: Terms, m: int, half_width: int | None
 ) -> tuple[Array, float, list[WeightedSum]]:
     """The samples times beta^2, the square of their error from R, and the sums that are still to be subtracted."""
     if half_width is None:
@@ -104,7 +104,7 @@ def _at_one_transfer(
         return len(bubbles) - 1
 
     found = np.zeros(one.rows, dtype=complex)
-    groups: dict[tuple[int, int], list[tuple[int, Component]]] = defaultdict(list)
+    groups: dict[tuple[int, int], Terms] = defaultdict(list)
     for sign, (i, j, k, l) in terms:
         crossed = bubble((i, l), (k, j))
         found -= sign * one.beta * bubbles[crossed].total
@@ -148,5 +148,5 @@ def _corrections(vertex: Vertex, plane: LowRankPlane, left: _Bubble, right: _Bub
             rest = vertex.rest(leg_indices("ph", n[rows], n[columns], np.full_like(rows, m)), component)
             weights = left.values[:, rows] * right.values[:, columns]
             found += sign * (weights * dense(rest, *weights.shape)).sum(axis=1)
-        squares += float(abs(x[near]) @ vertex.dropped(grid, component, cutoff) @ abs(y[near])) ** 2
+        squares += float(abs(sign * x[near]) @ vertex.dropped(grid, component, cutoff) @ abs(y[near])) ** 2
     return found, squares
