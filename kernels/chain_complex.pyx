@@ -36,13 +36,16 @@ cdef inline scalar conjugate(scalar x) noexcept nogil:
     return x.conjugate()
 
 
-cdef inline void gemv(scalar* matrix, int rows, int inner, bint transposed, scalar* x, scalar* y) noexcept nogil:
+cdef inline void gemv(
+    scalar* matrix, int rows, int inner, int used, bint transposed, scalar* x, scalar* y
+) noexcept nogil:
+    """Only the first `used` entries of x count."""
     cdef scalar one = 1, zero = 0
     cdef int stride = 1
     if transposed:
-        blas_gemv("N", &rows, &inner, &one, matrix, &rows, x, &stride, &zero, y, &stride)
+        blas_gemv("N", &rows, &used, &one, matrix, &rows, x, &stride, &zero, y, &stride)
     else:
-        blas_gemv("T", &inner, &rows, &one, matrix, &inner, x, &stride, &zero, y, &stride)
+        blas_gemv("T", &used, &rows, &one, matrix, &inner, x, &stride, &zero, y, &stride)
 
 
 include "chain/walker.pxi"

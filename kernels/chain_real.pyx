@@ -36,11 +36,14 @@ cdef inline scalar conjugate(scalar x) noexcept nogil:
     return x
 
 
-cdef inline void gemv(scalar* matrix, int rows, int inner, bint transposed, scalar* x, scalar* y) noexcept nogil:
+cdef inline void gemv(
+    scalar* matrix, int rows, int inner, int used, bint transposed, scalar* x, scalar* y
+) noexcept nogil:
+    """Only the first `used` entries of x count."""
     if transposed:
-        vector_times(matrix, rows, inner, x, y)
+        vector_times(matrix, rows, used, x, y)
     else:
-        times_vector(matrix, rows, inner, x, y)
+        times_vector(matrix, rows, inner, used, x, y)
 
 
 include "chain/walker.pxi"

@@ -10,6 +10,8 @@ import numpy as np
 from ..postproc.base.arrays import Array
 from .symmetry import TOLERANCE, Symmetry, connected_flavors
 
+_ROUNDING = 1e3 * TOLERANCE  # in the vectors of a null space
+
 
 def generators(symmetry: Symmetry, shift: Array) -> Array:
     """[generator, i, j]: a basis of the matrices X with which exp(X) keeps the model and a diagonal `shift`."""
@@ -22,7 +24,7 @@ def generators(symmetry: Symmetry, shift: Array) -> Array:
 
 def flavors_turned_into_each_other(symmetry: Symmetry) -> Array:
     """[i, j]"""
-    return connected_flavors((abs(generators(symmetry, np.zeros(symmetry.flavors))) > 1e3 * TOLERANCE).any(axis=0))
+    return connected_flavors(abs(generators(symmetry, np.zeros(symmetry.flavors))).max(axis=0) > _ROUNDING)
 
 
 def mean_over_rotations(symmetry: Symmetry, shift: Array) -> Array | None:
@@ -32,9 +34,9 @@ def mean_over_rotations(symmetry: Symmetry, shift: Array) -> Array | None:
     invariants = _null_combinations((found @ units - units @ found).reshape(len(units), -1))
     mean = invariants.T @ invariants.conj()
     symmetric = symmetry.symmetrize(units[:, 0]).reshape(mean.shape)
-    if abs(symmetric @ mean.T - symmetric).max() < 1e3 * TOLERANCE:
+    if abs(symmetric @ mean.T - symmetric).max() < _ROUNDING:
         return None
-    return np.where(abs(mean) > 1e3 * TOLERANCE, mean, 0)
+    return np.where(abs(mean) > _ROUNDING, mean, 0)
 
 
 def _null_combinations(rows: Array) -> Array:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from functools import reduce
+from itertools import product
 
 import numpy as np
 
@@ -47,10 +49,10 @@ def rotate(model: Model, rotation: Array | None) -> Model:
     return Model(model.beta, real_if_possible(levels), real_if_possible(interaction), model.bath.rotated(rotation))
 
 
-def components_within(wanted: Array, rotation: Array) -> list[Component]:
-    """Those of the sampling basis that make up a mask of the user's components."""
-    mixes = [(rotation != 0).astype(float)] * 4
-    return list(map(tuple, np.argwhere(np.einsum("ijkl,ia,jb,kc,ld->abcd", wanted, *mixes, optimize=True)).tolist()))
+def components_within(components: Iterable[Component], rotation: Array) -> Iterator[Component]:
+    """Those of the sampling basis that make up these of the user's."""
+    for component in components:
+        yield from product(*(np.flatnonzero(rotation[flavor]).tolist() for flavor in component))
 
 
 def user_annihilators(fock: FockSpace, rotation: Array | None) -> list[Matrix]:

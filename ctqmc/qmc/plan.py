@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..impurity.continuous_symmetry import mean_over_rotations
+from ..impurity.interaction import PAULI
 from ..impurity.model import Model
 from ..impurity.options import Measure
 from ..impurity.symmetry import Symmetry, without_rounding_noise
@@ -65,9 +67,7 @@ class Plan:
         self.fock: FockSpace = FockSpace(self.model, self.shift, like.fock if like else None)
         self.wanted = None
         if measure and measure.components is not None:
-            self.wanted = self.users_symmetry.closure(measure.components)
-            if setting.rotation is not None:
-                self.wanted = self.symmetry.closure(basis.components_within(self.wanted, setting.rotation))
+            self.wanted = self._wanted_for(measure.components)
         self.component_maps: dict[int, tuple[ComponentMap, list[Component]]] = (
             like.component_maps if like else {2: self.symmetry.component_map(2)}
         )
@@ -86,6 +86,11 @@ class Plan:
         self.class_ranges = {
             name: range(*bounds) for name, bounds in zip(self.spaces, itertools.pairwise(counts), strict=True)
         }
+
+    def _wanted_for(self, components: Iterable[Component]) -> Array:
+        if self.setting.rotation is None or self.setting.has_old_layout:
+            return self.users_symmetry.closure(components)
+        return self.symmetry.closure(basis.components_within(components, self.setting.rotation))
 
     def _add_removal(self, measure: Measure) -> None:
         determinant_of = self._hybridization.determinant_of
@@ -151,7 +156,7 @@ class Plan:
     @cached_property
     def segment_box(self) -> Box | None:
         """The box of <n_i n_j> in the partition-function space, where that is measured."""
-        if self.has_large_blocks or (self.setting.has_old_layout and self.setting.rotation is not None):
+        if self.setting.has_old_layout and (self.setting.rotation is not None or self.has_large_blocks):
             return None
         space = self.spaces.get("two_leg_ph_q") or self.spaces.get("two_leg_ph")
         return space.box if space else None
@@ -186,6 +191,24 @@ class Plan:
                 if plan is not removed and plan.space.slots == removed.space.slots:
                     covered[index] = known[sampled.component]
         return covered
+
+    @cached_property
+    def spin_flips(self) -> Array:
+        """[class]: how many of its two pairs of legs flip a spin, if its bilinear does and only worms can measure that.
+
+        It is 0 but for the plain two- and three-leg functions of the ph channel, in a run with line removal.
+        """
+        counts = np.zeros(len(self.classes) + 1, dtype=int)
+        if self.symmetry.su2 or not self.removal:
+            return counts
+        flavors, rotation = self.model.flavors, self.setting.rotation
+        spins = np.kron(np.eye(flavors // 2), PAULI)
+        spins = spins if rotation is None else rotation.conj().T @ spins @ rotation
+        flips = without_rounding_noise(abs(spins).sum(axis=0) * (1 - np.eye(flavors))) > 0
+        for index, (plan, sampled) in enumerate(self.classes, 1):
+            if plan.space.name in ("two_leg_ph", "three_leg_ph") and flips[sampled.component[2:]]:
+                counts[index] = 1 + flips[sampled.component[:2]]
+        return counts
 
     @cached_property
     def largest_volumes(self) -> Array:

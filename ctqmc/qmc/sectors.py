@@ -31,6 +31,8 @@ _FEW_LINES = 6
 # A bath has a gap if Delta(tau) falls below both: the first over beta^2, past which lines of any length are common, and
 # the second times its weight, which a level at 7 / beta does.
 _COMMON_LINES, _GAP_DEPTH = 10.0, 0.03
+# A wide metallic band comes near both. But its Delta falls only to 0.71 of that at beta / 4, and is given more room.
+_METALLIC, _WEAK_METAL = 0.6, 0.3
 _RARE = 3.0  # beta times the energy above the lowest sector
 _MOST_STARTS, _FEWEST_STARTS = 48, 4
 _PINNING = (1.0, 0.6, 0.3, 0.1)  # of the shift that makes a block the lowest, in turn, while its lines grow
@@ -76,6 +78,7 @@ class Survey:
         beta = plan.model.beta
         delta = np.abs(np.diagonal(plan.model.bath.delta_tau(np.linspace(0, beta, 9)), axis1=1, axis2=2))
         limits = np.minimum(_COMMON_LINES / beta**2, _GAP_DEPTH * self._strengths**2)
+        limits *= np.where(delta.min(axis=0) > _METALLIC * np.sqrt(delta[2] * delta[6]), _WEAK_METAL, 1.0)
         self.has_gap = bool((delta.min(axis=0) <= limits).any())  # a flavor without a bath has one too
         self.walker = make_walker(problem, np.random.SFC64(0))
         self._local_moves = moves = wormless_moves(plan, swaps=0.0)

@@ -44,6 +44,7 @@ _KEEPERS = 4  # classes that may hand a stuck walker to one another
 _HITS_MEMORY, _TRIES_MEMORY = 0.8, 0.7  # kept from one round to the next, so that those of a cold walker fade out
 _WARMUP_STEPS_PER_OPERATOR = 4000  # far more than the autocorrelation that the summary reports
 _COSTLY_STEPS_PER_OPERATOR = 3  # between costly measurements, which then take about as long as the steps
+_STATES_IN_A_COSTLY_TURN = 8  # <n_i n_j> takes a trace for each state of a large block
 # A round gives each class some tens of entries, but takes half a second at most, so that a job can stop in time.
 _ROUND_STEPS_PER_CLASS, _USUAL_ROUND_STEPS, _LEAST_ROUND_STEPS, _ROUND_MICROSECONDS = 2000, 100_000, 1000, 500_000
 # More for the partition function where it also gives line removal, so that it has about half of the steps. On Sr2RuO4,
@@ -54,6 +55,9 @@ _REMOVAL_SHARE = 0.45
 _REMOVAL_EFFORT = 0.5
 # At least, where the bath has a gap. G then has poles inside it, which only seldom and long visits of its worm show.
 _GREEN_SHARE_IN_GAP = 0.12
+# Without SU(2), line removal gives the static response along the axis of the spins, and these worms that across it.
+# From the parts of the error of chi(q) for Sr2RuO4 with spin-orbit coupling.
+_SPIN_FLIP_SHARES = {"two_leg_ph": 0.1, "three_leg_ph": 0.5}
 _INSERTION_SLOTS = 16  # of the insertion table for each class on average, to follow the shares within a few per cent
 
 
@@ -85,6 +89,10 @@ def time_shares(plan: Plan, volumes: Array, factors: dict[str, float], *, has_ga
     # Beside any larger function, the noise of K1 is next to nothing, so the time is better spent on all the others.
     is_largest = all(len(space.space.slots) <= 2 for space in plan.spaces.values())
     shares[0] = PARTITION_SHARE + is_largest * freed.sum() + for_removal.sum() + _REMOVAL_SHARE * bool(plan.removal)
+    for name, share in _SPIN_FLIP_SHARES.items():
+        classes = plan.class_ranges.get(name, range(0))
+        if (flipping := importance[classes] * plan.spin_flips[classes] ** 2).any():
+            shares[classes] += share * flipping / flipping.sum()
     if has_gap and (green := plan.class_ranges.get("green")):
         shares[green] *= max(1.0, _GREEN_SHARE_IN_GAP * shares.sum() / shares[green].sum())
     shares[0] *= factors.get("partition", 1.0)
@@ -174,7 +182,10 @@ class Tuner:
             1 / max(worm_rate * step_cost(self._plan) / CHEAPEST_STEP, 0.1)
         )
         interval = max(interval, 1)
-        return interval, max(1, round(_COSTLY_STEPS_PER_OPERATOR * (2 + self.state.operators) / interval))
+        between = _COSTLY_STEPS_PER_OPERATOR * (2 + self.state.operators)
+        if self._plan.has_large_blocks and self._plan.segment_box:
+            between *= max(1.0, self._plan.eigenbasis.dimensions.max() / _STATES_IN_A_COSTLY_TURN)
+        return interval, max(1, round(between / interval))
 
     def removal_settings(self) -> tuple[int, float]:
         """Costly measurements between those by line removal, and the largest entry of M that it takes.

@@ -134,12 +134,16 @@ class Table:
 
     @cached_property
     def _probes(self) -> Array:
-        """[bin, probe]: fixed changes of the bins that add up to nothing, and give an entry the error 1."""
+        """[bin, probe]: fixed changes of the bins that add up to nothing, and give an entry the error 1.
+
+        The second half is real, for entries that symmetry keeps real.
+        """
         random, shape = np.random.default_rng(zlib.crc32(self.name.encode())), (len(self.norm), _PROBES)
         probes: Array = random.standard_normal(shape)
         if np.iscomplexobj(self.sums):
             # Some components are the imaginary part of an entry.
             probes = probes + 1j * random.standard_normal(shape)
+        probes = np.concatenate([probes, probes.real], axis=1)
         probes -= probes.mean(axis=0)
         return np.asarray(probes * abs(self.norm.sum()) / np.linalg.norm(probes, axis=0))
 
@@ -147,8 +151,13 @@ class Table:
         """The probes carry the undersampling error through the jackknife, and so to every derived quantity."""
         values = self._contiguous_sums.take(positions, axis=1).astype(complex)
         if self.undersampling is not None and (errors := self.undersampling.take(positions)).any():
-            values += self._probes.take(positions % _PROBES, axis=1) * errors
+            values += self._probes.take(positions % _PROBES + _PROBES * self._is_real.take(positions), axis=1) * errors
         return values
+
+    @cached_property
+    def _is_real(self) -> Array:
+        """[entry]. One that was never met cannot tell."""
+        return np.asarray(self.sums.any(axis=0) & ~self.sums.imag.any(axis=0))
 
     def samples(self, component: Component, *indices: ArrayLike) -> Array:
         """Shape (sample_count, *broadcast indices): the estimate, then the estimate with each bin left out."""

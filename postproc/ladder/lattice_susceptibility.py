@@ -180,7 +180,7 @@ class _Block:
         for number in np.unique(owners[owners >= 0]).tolist():
             site, start, own = lattice.sites[number], lattice.places[number].start, np.flatnonzero(owners == number)
             local = [(pairs[place][0] - start, pairs[place][1] - start) for place in own]
-            ladder = SiteLadder(Ladder(site, "ph", local, m, half_width, lattice.spin))
+            ladder = SiteLadder(Ladder(site, "ph", local, m, half_width, lattice.spin, site.full_vertex.cutoff_in_sums))
             shared.setdefault((id(site), tuple(local)), (ladder, []))[1].append(own)
         self._parts = list(shared.values())
 

@@ -82,11 +82,20 @@ class Ladder:
     as 1 / half_width^3, where a ladder that ends at the window misses 1 / half_width.
 
     `channel` is "ph" or "pp". With `spin` the pairs are of orbitals, which needs a model that is symmetric in spin.
+    `cutoff` is that of the combined vertex.
     """
 
     def __init__(
-        self, samples: Samples, channel: str, pairs: list[Pair], m: int, half_width: int, spin: str | None = None
+        self,
+        samples: Samples,
+        channel: str,
+        pairs: list[Pair],
+        m: int,
+        half_width: int,
+        spin: str | None = None,
+        cutoff: float | None = None,
     ) -> None:
+        self._cutoff = cutoff
         self.samples, self.channel, self.pairs, self.m, self.spin = samples, channel, pairs, m, spin
         self.beta = samples.correlators.beta
         self.n = window(m, half_width, len(pairs))
@@ -135,7 +144,7 @@ class Ladder:
     def _planes(self, component: Component, rows: slice) -> Iterator[Array]:
         """F of one component as [frequency, frequency], for one sample after the other."""
         vertex, terms, n = self.samples.full_vertex, self._terms(component), self.n
-        inside = Plane(vertex, terms, self.channel, n, n, self.m, True, None, self.samples.rows).sampler(rows)
+        inside = Plane(vertex, terms, self.channel, n, n, self.m, True, self._cutoff, self.samples.rows).sampler(rows)
         # Far away in one frequency, only the terms that do not depend on it are left.
         limits = vertex.low_rank(terms, self.channel, n, n, self.m).own_channel(rows)
         for row, (constant, along_n, along_n2) in enumerate(zip(*limits, strict=True)):
@@ -172,7 +181,13 @@ class Ladder:
         found = self._empty(float)
         for component, entries in self._classes:
             size = self.samples.dropped_rest(
-                component, self.n[:, None], self.n[None, :], self.m, notation=self.channel, spin=self.spin
+                component,
+                self.n[:, None],
+                self.n[None, :],
+                self.m,
+                notation=self.channel,
+                spin=self.spin,
+                cutoff=self._cutoff,
             )
             for row, column, factor in entries:
                 found[:-1, row, :-1, column] = abs(factor) * size

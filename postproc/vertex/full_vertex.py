@@ -67,6 +67,8 @@ class Vertex:
         self._work, self._equivalence = work, Equivalence(table_of(tables, Function.FOUR_LEG))
         self._rest_sizes: dict[Component, RestSize] = {}
         self.improved = "four_leg_q" in tables
+        # In a sum, noise that is flat in frequency averages out while a dropped R adds up: keep all that was measured.
+        self.cutoff_in_sums = np.inf if self.improved else None
         self._boxes: dict[Component, Box] = {}
         self._beta_u = one.beta * float(abs(interaction).max())
         self._is_exact = one.rows == 2 and not isinstance(tables["green"], UnknownNoise)

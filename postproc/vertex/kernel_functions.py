@@ -176,7 +176,9 @@ class KernelFunctions:
             return self._cache.rows(key, partial(self._tail_on_tile, component, tile), rows)
         if tile < tiling.centre and component in self._real_in_time:
             return self._k2_on_tile(component, tiling.mirror(tile), rows)[:, ::-1].conj()
-        return self._cache.rows(key, lambda: self._measured_k2(component, *tiling.points(tile)), rows)
+        return self._cache.rows(
+            key, lambda: self._measured_k2(component, *tiling.points(tile)), rows, may_round=tile != tiling.centre
+        )
 
     def _tail_on_tile(self, component: Component, tile: int) -> Array:
         tail = self.k2_tail.on_rectangle(self._k2_coefficients(component), *self._tiling.sides(tile))

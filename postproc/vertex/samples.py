@@ -99,7 +99,8 @@ class Samples:
 
     def _build_vertex(self) -> Vertex:
         """With its kernels."""
-        one, interaction, cache, work = self.one_particle, self.correlators.interaction, SampleCache(), SharedWork()
+        one, interaction = self.one_particle, self.correlators.interaction
+        cache, work = SampleCache(mixes_flavors=one.mixes_flavors), SharedWork()
         for name in ("ph", "pp"):
             channel = Channel(name, self.tables, interaction, one, work)
             self.kernels[name] = KernelFunctions(channel, one, cache, self.four_leg_box)

@@ -139,8 +139,7 @@ def _corrections(vertex: Vertex, plane: LowRankPlane, left: _Bubble, right: _Bub
     shifts = left.values @ by_left + right.values @ by_right
     found = shifts - shifts[0]
 
-    # In a sum, noise that is flat in frequency averages out while a dropped R adds up: keep all that was measured.
-    cutoff = np.inf if vertex.improved else None
+    cutoff = vertex.cutoff_in_sums
     grid, squares = leg_indices("ph", n[near, None], n[None, near], np.array(m)), 0.0
     for sign, component in terms:
         rows, columns = (near[index] for index in np.nonzero(vertex.kept(grid, component, cutoff)))

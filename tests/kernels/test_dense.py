@@ -19,8 +19,8 @@ FLAGS = {
 EXPORTS = """
 #include "dense.h"
 void run_decay(double* gaps, double ticks, double* x, double* y, int n) { decay(gaps, ticks, x, y, n); }
-void run_times_vector(double* a, int m, int n, double* x, double* y) { times_vector(a, m, n, x, y); }
-void run_vector_times(double* a, int m, int n, double* x, double* y) { vector_times(a, m, n, x, y); }
+void run_times_vector(double* a, int m, int n, int k, double* x, double* y) { times_vector(a, m, n, k, x, y); }
+void run_vector_times(double* a, int m, int n, int k, double* x, double* y) { vector_times(a, m, k, x, y); }
 """
 
 
@@ -49,8 +49,9 @@ def test_decay_is_the_exponential(library, request):
     assert result[-1] == -7
 
 
+@pytest.mark.parametrize("left_out", [0, 3])
 @pytest.mark.parametrize("transposed", [False, True])
-def test_products_ignore_what_lies_in_the_padding(library, transposed):
+def test_products_ignore_what_lies_in_the_padding(library, transposed, left_out):
     generator = np.random.default_rng(0)
     product = library.run_vector_times if transposed else library.run_times_vector
     for rows, inner in itertools.product([*range(1, 11), 25, 28], repeat=2):
@@ -58,6 +59,8 @@ def test_products_ignore_what_lies_in_the_padding(library, transposed):
         source = generator.standard_normal(inner)
         result = np.full(rows + PADDING + 1, -7.0)
         arguments = padded(matrix, PADDING * matrix.shape[1], 1e6), padded(source, PADDING, np.nan)
-        product(arguments[0].ctypes, rows, inner, arguments[1].ctypes, result.ctypes)
+        used = max(1, inner - left_out)
+        source[used:] = 0
+        product(arguments[0].ctypes, rows, inner, used, arguments[1].ctypes, result.ctypes)
         assert result[:rows] == pytest.approx(source @ matrix if transposed else matrix @ source, abs=1e-13)
         assert result[-1] == -7

@@ -41,7 +41,8 @@ cdef void measure_steps(Chain* chain, scalar phase) noexcept nogil:
             meter.static_segments[pair_row(chain, i, j)] += phase * (filled[i] * filled[j])
 
 
-cdef void measure_remainder(Chain* chain, int64_t early, int64_t late, scalar weight) noexcept nogil:
+cdef void measure_remainder(Chain* chain, int64_t early, int64_t late, scalar weight, scalar plain) noexcept nogil:
+    """`plain` is the trace from the present boundary, over `trace.value`."""
     cdef Trace* trace = &chain.trace
     cdef Meter* meter = &chain.meter
     cdef int first = position_of(trace, early), last = position_of(trace, late)
@@ -55,6 +56,8 @@ cdef void measure_remainder(Chain* chain, int64_t early, int64_t late, scalar we
     cdef scalar* bras = meter.counted_bras
     cdef scalar* counted_ket = bras + flavors * size
     cdef double* scales = meter.scratch
+    cdef double* early_means = meter.occupations + flavors * early_block
+    cdef double* late_means = meter.occupations + flavors * late_block
     cdef scalar value, factor
     for j in range(flavors):
         scales[j] = 0
@@ -76,7 +79,7 @@ cdef void measure_remainder(Chain* chain, int64_t early, int64_t late, scalar we
         for j in range(flavors):
             if scales[j]:
                 value = factor * scales[j] * dot(trace.scratch, bras + j * size, size)
-                value -= meter.occupations[flavors * early_block + i] * meter.occupations[flavors * late_block + j]
+                value -= plain * (early_means[i] * late_means[j])
                 deposit(
                     histogram_row(meter.remainders, meter.segment_bits, pair_row(chain, j, i)), meter.segment_bits,
                     late - early, weight * value,
@@ -94,14 +97,48 @@ cdef double density_of_close_pair(Chain* chain, int64_t first, int64_t second) n
     return density * (0.5 + 0.5 * PERIOD / (<double>trace.size * (length & TIME_MASK)))
 
 
+cdef double draw_outer_state(Chain* chain, scalar* plain) noexcept nogil:
+    """Put another state at time 0, for the remainder alone, and return the factor on its weight.
+
+    A selection rule can make the trace of one state vanish, though not that with two occupations in it. The chain never
+    gets there, so each state stands in for all, in proportion to its trace. `plain` is as in `measure_remainder`.
+    """
+    cdef Trace* trace = &chain.trace
+    cdef double* sizes = chain.meter.scratch
+    cdef int block = trace.outer.block, dimension = trace.blocks[block].dimension, state
+    cdef double total = 0, rest = uniform(chain), chance = 1
+    cdef Scaled value
+    for state in range(dimension):
+        value = whole_trace(trace, trace.events, trace.size, Boundary(block, state))
+        sizes[state] = magnitude_ratio(&value, &trace.value)
+        total += sizes[state]
+    for state in range(dimension):
+        chance = 0.5 * (sizes[state] / total + 1.0 / dimension)
+        rest -= chance
+        if rest <= 0:
+            break
+    trace.outer.state = state
+    forget_products(trace)
+    value = whole_trace(trace, trace.events, trace.size, trace.outer)
+    plain[0] = value.mantissa / trace.value.mantissa * ldexp(1.0, value.exponent - trace.value.exponent)
+    return 1 / (chance * total)
+
+
 cdef void measure_occupations(Chain* chain, scalar phase) noexcept nogil:
     """Every other pair is close together. When it is cold, uniform times would never both fall in one brief state."""
     cdef int64_t one, other
     cdef double density
     cdef int pair
+    cdef Boundary own = chain.trace.outer
+    cdef scalar plain = 1
     measure_steps(chain, phase)
+    if chain.trace.samples_states:
+        phase *= draw_outer_state(chain, &plain)
     for pair in range(TIME_PAIRS if chain.trace.matrix_size > 1 else 0):
         one = worm_start(chain) if pair & 1 else random_time(chain)
         other = (one + random_distance(chain, chain.full_range)) & TIME_MASK if pair & 1 else random_time(chain)
         density = 0.5 + 0.25 * (density_of_close_pair(chain, one, other) + density_of_close_pair(chain, other, one))
-        measure_remainder(chain, min(one, other), max(one, other), phase * (0.5 / TIME_PAIRS / density))
+        measure_remainder(chain, min(one, other), max(one, other), phase * (0.5 / TIME_PAIRS / density), plain)
+    if chain.trace.samples_states:
+        chain.trace.outer = own
+        forget_products(&chain.trace)

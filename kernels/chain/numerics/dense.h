@@ -39,13 +39,13 @@ BODY decay_body(const double* energies, double ticks, const double* source, doub
     }
 }
 
-/* result[row] = Sum_k matrix[row, k] source[k] */
-BODY times_vector_body(const double* matrix, int rows, int inner, const double* source, double* result) {
+/* result[row] = Sum_k matrix[row, k] source[k], for the first `inner` of the columns */
+BODY times_vector_body(const double* matrix, int rows, int columns, int inner, const double* source, double* result) {
     const int last = (inner - 1) & ~3;
     const Lanes lane = {0, 1, 2, 3};
     const Lanes end = (Lanes)((LaneBits)LANES_AT(source + last) & (LaneBits)(lane < (double)(inner - last)));
     for (int row = 0; row < rows; row += 4) {
-        const double *m0 = matrix + row * inner, *m1 = m0 + inner, *m2 = m1 + inner, *m3 = m2 + inner;
+        const double *m0 = matrix + row * columns, *m1 = m0 + columns, *m2 = m1 + columns, *m3 = m2 + columns;
         Lanes a = LANES_AT(m0 + last) * end, b = LANES_AT(m1 + last) * end;
         Lanes c = LANES_AT(m2 + last) * end, d = LANES_AT(m3 + last) * end;
         for (int k = 0; k < last; k += 4) {
@@ -89,5 +89,5 @@ BODY vector_times_body(const double* matrix, int columns, int inner, const doubl
 #endif
 
 DISPATCHED(decay, (const double* g, double t, const double* x, double* y, int n), (g, t, x, y, n))
-DISPATCHED(times_vector, (const double* a, int m, int n, const double* x, double* y), (a, m, n, x, y))
+DISPATCHED(times_vector, (const double* a, int m, int n, int k, const double* x, double* y), (a, m, n, k, x, y))
 DISPATCHED(vector_times, (const double* a, int m, int n, const double* x, double* y), (a, m, n, x, y))

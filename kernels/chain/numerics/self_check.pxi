@@ -10,7 +10,7 @@ def check_arithmetic():
     square = np.asarray(matrix)[:size * size].reshape(size, size)
     decay(&x[0], 2.0, &x[0], &y[0], size)
     agree = [np.allclose(result, vector * np.exp(-2 * vector), rtol=1e-12, atol=0)]
-    times_vector(&matrix[0], size, size, &x[0], &y[0])
+    times_vector(&matrix[0], size, size, size, &x[0], &y[0])
     agree.append(np.allclose(result, square @ vector, rtol=1e-12, atol=0))
     vector_times(&matrix[0], size, size, &x[0], &y[0])
     agree.append(np.allclose(result, vector @ square, rtol=1e-12, atol=0))

@@ -3,11 +3,14 @@
 cdef extern from "numerics/dense.h" nogil:
     const int DENSE_PADDING
     void decay(double* energies, double ticks, double* source, double* result, int count)
-    void times_vector(double* matrix, int rows, int inner, double* source, double* result)
+    void times_vector(double* matrix, int rows, int columns, int inner, double* source, double* result)
     void vector_times(double* matrix, int columns, int inner, double* source, double* result)
 
 cdef enum:
     DECAY_WORTHWHILE = 5  # states: past one vector of four, where the vector exponential beats calls to exp
+    # A state that decays by e^-this over an interval, against the lowest of its block, is left out of the next product.
+    # That changes a vector by less than 5e-18 of its norm, which is below its rounding.
+    DECAYED = 40
 
 
 cdef inline Transition* transition(Trace* trace, int operator, int block) noexcept nogil:
@@ -47,13 +50,26 @@ cdef inline void propagate(
             result[state * width + column] = factor * source[state * width + column]
 
 
+cdef inline int propagate_survivors(Trace* trace, int block, int64_t ticks, scalar* source) noexcept nogil:
+    """Into the scratch. Returns their number: energies ascend, so they come first."""
+    cdef double* energies = trace.excitations + trace.blocks[block].first_state
+    cdef int parts = sizeof(scalar) // sizeof(double), count = trace.blocks[block].dimension
+    while energies[count - 1] * ticks > DECAYED:
+        count -= 1
+    decay(
+        trace.excitations_by_part + parts * trace.blocks[block].first_state, ticks,
+        <double*>source, <double*>trace.scratch, parts * count,
+    )
+    return count
+
+
 cdef inline void apply_to_vector(
     scalar* matrix, int rows, int inner, bint transposed, scalar* source, scalar* result
 ) noexcept nogil:
     cdef int row, k
     cdef scalar factor
     if rows * inner >= GEMV_WORTHWHILE:
-        gemv(matrix, rows, inner, transposed, source, result)
+        gemv(matrix, rows, inner, inner, transposed, source, result)
     elif transposed:
         for row in range(rows):
             factor = matrix[row] * source[0]
@@ -95,7 +111,9 @@ cdef inline int advance(
     if inner * rows * width == 1:
         result[0] = step.corner * source[0]
         return lift(result, 1)
-    if width == 1:
+    if trace.samples_states and inner >= DECAY_WORTHWHILE and rows * inner >= GEMV_WORTHWHILE:
+        gemv(matrix, rows, inner, propagate_survivors(trace, block, ticks, source), backward, trace.scratch, result)
+    elif width == 1:
         propagate(trace, block, ticks, source, trace.scratch, 1)
         apply_to_vector(matrix, rows, inner, backward, trace.scratch, result)
     else:
