@@ -64,7 +64,7 @@ class _Total:
     def add(self, path: Path, other: Correlators) -> None:
         run = other.records["run"]
         self._check_model(path, other)
-        other = self._with_common_removal(other)
+        other = self._with_common_estimators(other)
         self._check_tables(path, other)
         self._check_shift(path, other)
         self._check_streams(path, run)
@@ -89,9 +89,9 @@ class _Total:
         tables = {name: replace(t, sums=t.sums[filled], norm=t.norm[filled]) for name, t in self._sum.tables.items()}
         return replace(self._sum, tables=tables, records={**self._sum.records, "run": _merged_record(self._runs)})
 
-    def _with_common_removal(self, other: Correlators) -> Correlators:
-        """Line removal only repeats what other tables hold, so where a run lacks it the merged result does too."""
-        extra = {name for name in self._sum.tables.keys() ^ other.tables.keys() if name in BY_REMOVAL}
+    def _with_common_estimators(self, other: Correlators) -> Correlators:
+        """Line removal and <n n> only repeat other tables, so where a run lacks them the merged result does too."""
+        extra = (self._sum.tables.keys() ^ other.tables.keys()) & {*BY_REMOVAL, "two_leg_ph_segments"}
         self._sum = replace(self._sum, tables={name: t for name, t in self._sum.tables.items() if name not in extra})
         return replace(other, tables={name: table for name, table in other.tables.items() if name not in extra})
 

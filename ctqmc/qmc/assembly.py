@@ -201,7 +201,8 @@ class Assembly:
         if (component_map := kept["density_matrix"]) is None:
             return None
         table = Table("density_matrix", "", Box(), component_map, self._rho, self.trace)
-        return self._of_partition_function(table, 0.0, self._rho_rows == self._rho_columns)
+        rare = _RARE_EVENTS * _mostly_empty(self._rho) / abs(self.trace.sum())
+        return self._of_partition_function(table, rare, self._rho_rows == self._rho_columns)
 
     def _segments(self) -> Table | None:
         box, pairs, flavors = self._plan.segment_box, self._plan.flavor_pairs, self._plan.model.flavors

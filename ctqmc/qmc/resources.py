@@ -128,7 +128,11 @@ def _classes(plan: Plan) -> list[str]:
     lines = [
         f"local Hamiltonian: {len(dimensions)} blocks of at most {dimensions.max()} states",
         f"symmetry: {', '.join(features)}",
-        *(["basis: rotated, for a better sign"] if plan.setting.rotation is not None else []),
+        *(
+            ["basis: rotated, for smaller blocks or a better sign. The components below are its own"]
+            if plan.setting.rotation is not None
+            else []
+        ),
         f"{'function':21}{'box':>16}{'non-zero':>10}{'sampled':>9}  components sampled",
     ]
     for name, space in plan.spaces.items():

@@ -112,7 +112,8 @@ class LowRankPlane:
             factors: dict[Component, complex] = defaultdict(complex)
             for sign, abcd in self.terms:
                 if (k2_class := kernels.k2_class(term.flavors(abcd))) is not None:
-                    factors[k2_class[1]] += sign * k2_class[0]
+                    # `finish` conjugates the whole sum, and must give this factor back.
+                    factors[k2_class[1]] += (sign.conjugate() if term.conjugated else sign) * k2_class[0]
             if factors:
                 axis = _axis_of_first_leg(self.notation, term)
                 n, m = term.arguments(self._edges[axis if own else 1 - axis])

@@ -6,12 +6,14 @@ from functools import reduce
 import numpy as np
 import pytest
 from support.raw_tables import case, hubbard, kanamori, mixing
+from support.shells import d_shell
 
 from ctqmc.case import read_case
 from ctqmc.kernels.constants import MOVES, STATE_HEADER
 from ctqmc.kernels.problem import Rung
 from ctqmc.kernels.walker import make_walker
 from ctqmc.qmc import plan as planning
+from ctqmc.qmc.harmonics import complex_harmonics
 from ctqmc.qmc.local_space import Eigenbasis, FockSpace
 from ctqmc.qmc.moves import move_table
 from ctqmc.qmc.plan import Plan, Setting
@@ -107,6 +109,24 @@ def test_vector_products_keep_the_weight_in_a_d_shell(hopping):
         walker.explore(10)
     logarithm, phase = walker.cached_weight()
     assert np.exp(logarithm) * phase == pytest.approx(dense_weight(plan, walker.state()), rel=1e-5)
+
+
+@pytest.mark.parametrize("factor", [1, 1j])
+def test_leaving_out_decayed_states_keeps_the_weight(factor):
+    source = d_shell(beta=80.0) | {"interaction": {"type": "slater", "u": 3.0, "j": 0.8}}
+    source["impurity"]["mu"], source["bath"]["hoppings"] = 3.0, [[0, 0, 0.3, 0, 0]]
+    model = read_case(source).model()
+    plan = Plan(Setting(model, None, complex_harmonics(model) * np.append(factor, np.ones(9))))
+    walker = make_walker(plan.problem, np.random.SFC64(3))
+    walker.set_move_table(move_table(plan, {}))
+    walker.explore(3000)
+    while not 2 <= len(times := walker.state()[STATE_HEADER::3]) <= 6 or np.diff(times).max() < PERIOD / 4:
+        walker.explore(10)
+    local = plan.problem.local
+    widths = np.array([np.ptp(block) for block in np.split(local.energies, np.cumsum(local.dimensions)[:-1])])
+    assert (widths * walker.block_times()).max() * model.beta > 80, "some states must have been left out"
+    logarithm, phase = walker.cached_weight()
+    assert np.exp(logarithm) * phase == pytest.approx(dense_weight(plan, walker.state()), rel=1e-5, abs=0)
 
 
 def test_weights_stay_finite_and_do_not_drift_at_low_temperature():

@@ -32,7 +32,8 @@ CHAIN = {
 }
 
 
-def solved(u=2.0, beta=3.0, lattice=SQUARE, measure=MEASURE, levels=2, j=0.0, **impurity):
+def solved(u=2.0, beta=3.0, lattice=SQUARE, measure=MEASURE, levels=2, j=0.0, field_matrix=None, **impurity):
+    impurity |= {"levels": field_matrix} if field_matrix else {}
     return ed.run(
         {
             "beta": beta,
@@ -78,6 +79,53 @@ def test_bethe_lattice_in_a_field():
     assert staggered > uniform
     with pytest.raises(InputError, match="Bethe lattice has only"):
         lattice_susceptibility(result, (0.5, 0))
+
+
+def test_every_axis_gives_the_response_to_a_field_along_it():
+    """A field along (1, 2, 0) makes the three differ, and mixes the spins."""
+    pauli = {"x": np.array([[0, 1], [1, 0]]), "y": np.array([[0, -1j], [1j, 0]]), "z": np.diag([1, -1])}
+
+    def in_field(extra, **options):
+        levels = -0.15 * pauli["x"] - 0.3 * pauli["y"] - extra
+        return solved(beta=2.0, **options, field_matrix=[[str(complex(x)) for x in row] for row in levels])
+
+    result, step, found = in_field(0), 2e-3, []
+    for axis, matrix in pauli.items():
+        up, down = (in_field(sign * step * matrix, measure={}).occupation_matrix().value for sign in (1, -1))
+        found.append(2 * lattice_susceptibility(result, (0, 0), axis=axis).value)
+        assert found[-1] == pytest.approx(((up - down) * matrix).sum() / (2 * step), rel=3e-3)
+    assert np.diff(np.real(found)[[1, 0, 2]]).min() > 0.01
+
+
+def test_the_orbital_moment_is_its_sum_of_components():
+    lattice = {"type": "square", "t": [0.25, 0.15], "k_points": 4}
+    small = {"fermionic": 2, "bosonic": 0}
+    measure = {"two_leg": {"bosonic": 3}, "three_leg": {"fermionic": 2, "bosonic": 3}, "four_leg": small}
+    result, q = solved(1.0, 1.0, lattice, measure, 1, 0.1, orbitals=2, orbital_names=["xz", "yz"]), (0.25, 0)
+    chi = {name: lattice_susceptibility(result, q, moment=name).value for name in ("spin", "orbital", "total")}
+    # L_z = i (d+_yz d_xz - d+_xz d_yz), for either spin.
+    terms = (1, (0, 1, 1, 0)), (1, (1, 0, 0, 1)), (-1, (0, 1, 0, 1)), (-1, (1, 0, 1, 0))
+    parts = [sign * lattice_susceptibility(result, q, spin="density", component=abcd).value for sign, abcd in terms]
+    assert chi["orbital"] == pytest.approx(sum(parts), rel=1e-8)
+    assert chi["spin"] == pytest.approx(lattice_susceptibility(result, q).value, rel=1e-8)
+    assert chi["total"] == pytest.approx(chi["spin"] + chi["orbital"], rel=1e-8)
+    assert lattice_susceptibility(result, q, moment="orbital", axis="x").value == 0
+
+
+def test_a_moment_is_refused_where_it_has_no_meaning(doped):
+    with pytest.raises(InputError, match="Give 'orbital_names'"):
+        lattice_susceptibility(doped, (0, 0), moment="total")
+    with pytest.raises(InputError, match="give no spin or component"):
+        lattice_susceptibility(doped, (0, 0), axis="x", spin="density")
+    with pytest.raises(InputError, match="axis must be one of"):
+        lattice_susceptibility(doped, (0, 0), axis="a")
+
+
+def test_command_gives_each_axis(doped, saved, tmp_path):
+    assert main(["chi", str(saved), "--q", "M", "--axis", "x", "Z", "-o", str(tmp_path / "chi.h5")]) == 0
+    with h5py.File(tmp_path / "chi.h5") as file:
+        found = [file[f"spin_{axis}/value"][0, 0] for axis in "xz"]
+    assert found == pytest.approx([lattice_susceptibility(doped, (0.5, 0.5)).value] * 2, rel=1e-8)
 
 
 def plain_bubble(result, q, m, half):
