@@ -129,7 +129,8 @@ class Walk:
 
     @classmethod
     def without_worms(cls, case: Case, seed: int) -> Walk:
-        walk = cls(Plan(Setting(case.model(), None)), seed)
+        rotation = choose_setting(case.model(), case.measure, rotate=case.run.rotate_basis).rotation
+        walk = cls(Plan(Setting(case.model(), None, rotation)), seed)
         walk.walker.explore(int(5000 * case.beta))
         return walk
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from . import alone, boxes, cold, compared, outliers, routes, vertex
+from . import alone, boxes, cold, compared, outliers, routes, shells, vertex
 from .effort import MIN_SEEDS, Effort
 from .figures import Line, markdown
 from .peer import Peer, PeerError
@@ -27,9 +27,10 @@ class Row(NamedTuple):
 
 
 ROWS = {
-    "steps": Row(compared.steps, ("A", "B", "B50", "Slater")),
+    "steps": Row(compared.steps, ("A", "B", "B50")),
     "cold_steps": Row(cold.steps, ("Cold",)),
     "cold_vertex": Row(cold.vertex, ("Cold", "Sr2RuO4")),
+    "shells": Row(shells.shells, ("Slater", "Slater+SO", "Sr2RuO4+SO")),
     "green": Row(compared.green, ("A", "B")),
     "two_leg": Row(compared.two_leg, ("A", "B")),
     "three_leg": Row(boxes.three_leg, ("A", "B")),
@@ -48,7 +49,7 @@ CASES = list(dict.fromkeys(case for row in ROWS.values() for case in row.cases))
 _NEEDS_TWO_CORES = "ranks"
 _METHOD = """\
 A is the Hubbard impurity, B is SrVO3, B50 is SrVO3 with a bath of six levels (at beta = 50 unless stated), Slater
-has five orbitals, Cold is a doped orbital at beta = 60, Sr2RuO4 is at beta = 25.
+has five orbitals, Cold is a doped orbital at beta = 60, Sr2RuO4 is at beta = 25. +SO adds spin_orbit = 0.1.
 Variance is var Re + var Im, and time is in CPU seconds. Tuning and warm-up are counted for
 neither solver; the closing Fourier transform is counted for ctqmc only. ± is one standard error: of the mean of
 repeats for timings, and by a jackknife over independent seeds for variances. "Check" is w2dynamics' value over the

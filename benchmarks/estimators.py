@@ -34,7 +34,7 @@ _WORM_SETTINGS = {
     ("B", "three"): (20, 0.3, 0.3, 0.6),
     ("B", "four"): (30, 0.3, 0.3, 0.7),
 }
-_FIRST_WEIGHTS = {"A": 0.03, "B": 3e-4, "B50": 3e-5, "Slater": 2e-5}
+_FIRST_WEIGHTS = {"A": 0.03, "B": 3e-4, "B50": 3e-5}
 _WEIGHT_FACTORS = {"Ucaca": 3, "Uccaa": 35, "NQQdag": 2, "QQdd": 25, "QQQQ": 3, "P3iwPP": 8}
 # Steps between measurements, near the best of scans over a factor of 8. That of n(tau) for B is not from a scan.
 _GREEN_INTERVALS = {"A": 40, "B": 90}
@@ -75,9 +75,6 @@ def walk(case: str, component: Component | None) -> Estimator:
         return np.asarray((data["hist"] * np.arange(data["hist"].shape[-1])).sum())
 
     options: dict[str, object] = {"NCorr": 500 if case in ("A", "B") else 100}
-    if case == "Slater":
-        # One state of a large block at a time is its quickest way. Calibrating the pair length would take minutes.
-        options |= {"statesampling": 1, "TaudiffMax": 4.0, "Nwarmups": 10_000, "Nwarmups2Plus": 1000}
     if component is None:
         segments = case == "A"
         return Estimator(_solver(segments), {**options, "segment": int(segments)}, ["hist"], order)

@@ -34,6 +34,16 @@ _NO_MEASURING = {
     "ZPHConvention": 1,
 }
 
+# Its solver takes a matrix of levels, but its script reads only their diagonal. This starts the script with all of it.
+_WITH_MATRIX_OF_LEVELS = """
+import os, runpy, sys, numpy
+sys.argv.pop(0)
+sys.path.insert(0, os.path.dirname(sys.argv[0]))
+import w2dyn.auxiliaries.input
+w2dyn.auxiliaries.input.read_muimp = numpy.load
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+
 
 class PeerError(RuntimeError):
     pass
@@ -77,8 +87,12 @@ class Peer:
             _write_interaction(folder / "u_matrix.dat", model)
             steps = {"StatisticSteps" if worm is None else "WormSteps": iterations}
             (folder / "Parameters.in").write_text(_parameters(model, steps, options))
+            command = self.command
+            if _mixes_spins(model):
+                np.save(folder / "muimp.npy", -model.levels.reshape((model.flavors // 2, 2) * 2))
+                command = (*(command[:-1] or ["python3"]), "-c", _WITH_MATRIX_OF_LEVELS, command[-1])
             try:
-                done = subprocess.run(self.command, cwd=folder, capture_output=True, text=True, check=False)
+                done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
             except OSError as error:
                 raise PeerError(f"cannot start {self.command[0]}: {error.strerror}") from None
             if done.returncode or "Finished calculation" not in done.stderr:
@@ -98,6 +112,10 @@ def _read(group: h5py.Group, dataset: str, index: int | None) -> Array:
     return np.asarray(entry["value"][()])
 
 
+def _mixes_spins(model: Model) -> bool:
+    return bool(abs(model.levels[::2, 1::2]).max() > 1e-12)
+
+
 def _parameters(model: Model, steps: Options, options: Options) -> str:
     """Its spin 0 is down and ours is up. All cases are paramagnets, so flavors keep their numbers."""
     general = {"DOS": "readDelta", "beta": model.beta, "mu": 0, "DMFTsteps": 0, "magnetism": "para", **steps}
@@ -111,6 +129,9 @@ def _parameters(model: Model, steps: Options, options: Options) -> str:
     }
     if model.flavors == 2:
         atom |= {"Hamiltonian": "Density", "Udd": model.interaction[0, 1, 0, 1]}
+    if _mixes_spins(model):
+        general |= {"muimpFile": "muimp.npy", "magnetism": "ferro"}
+        atom |= {"Hamiltonian": "ReadUmatrix", "QuantumNumbers": "Nt All"}
     sections = {"[General]": general, "[Atoms]\n[[1]]": atom, "[QMC]": options}
     return "".join(f"{title}\n" + "".join(f"{k} = {v}\n" for k, v in keys.items()) for title, keys in sections.items())
 
@@ -124,6 +145,10 @@ def _write_bath(folder: Path, model: Model, frequencies: int) -> None:
 
 
 def _write_interaction(path: Path, model: Model) -> None:
-    tensor = model.interaction[0::2, 1::2, 0::2, 1::2]
-    entries = [" ".join(map(str, [*(index + 1), tensor[tuple(index)]])) for index in np.argwhere(abs(tensor) > 1e-12)]
-    path.write_text("\n".join([f"{len(tensor)} BANDS", *entries, ""]))
+    orbitals = range(1, 1 + model.flavors // 2)
+    tensor, labels = model.interaction[0::2, 1::2, 0::2, 1::2], list(map(str, orbitals))
+    if _mixes_spins(model):
+        tensor, labels = model.interaction / 2, [f"{orbital} {spin}" for orbital in orbitals for spin in "du"]
+    indices = np.argwhere(abs(tensor) > 1e-12)
+    entries = [" ".join([*(labels[leg] for leg in index), str(tensor[tuple(index)])]) for index in indices]
+    path.write_text("\n".join([f"{len(orbitals)} BANDS", *entries, ""]))

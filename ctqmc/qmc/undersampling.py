@@ -12,7 +12,7 @@ import numpy as np
 from ..postproc.base.arrays import Array
 from ..postproc.data.spaces import Function
 from .plan import Plan
-from .tuning import Tuner
+from .tuning import STARVED, Tuner
 
 _VISITS_PER_ENTRY = 30  # measurements that three unseen entries into a class would have given, at ten each
 # The lengths of the stays in a class are skewed, and it takes about this many for their mean to be Gaussian.
@@ -23,6 +23,7 @@ _GAUSSIAN_STAYS = 400  # from here on, errors as they are match the deviations i
 _UNSEEN_STAYS, _AMPLE_STAYS = 3, 1000  # with the second, the first are a tenth of the scatter of single samples
 _LOPSIDED_BY_CHANCE = 0.2  # an event over the error. 32 Gaussian bins give 0.07, root mean square
 _SMALL_PART = 0.01  # of the volume that may hide. Few stays in less than that may have met only the fringe of a class
+_FEWEST_BINS = 4  # with visits, from which the volume of a class is known within a factor of a few
 _NEIGHBOURS = 4  # bins that are joined, to see stays that are longer than one
 # Steps for a worm to carry the wall between two sectors round the circle, over the order squared. The first is measured
 # in tests/qmc/cases/charge_sector_trap.toml. The walls of other worms move several flavors at once, and are slower.
@@ -67,6 +68,10 @@ class Undersampling(NamedTuple):
         is_two_leg = np.array([False, *(space.space.function is Function.TWO_LEG for space, _ in plan.classes)])
         is_rare = seldom_visited(visits) | (is_two_leg & (stays < TRUSTED_STAYS) & (volumes < _SMALL_PART * hidden))
         rare = is_rare * np.minimum(hidden + _VISITS_PER_ENTRY / (tuner.weights * count), plan.largest_volumes)
+        # Among hundreds of classes, one can get all its share and yet miss most bins. A longer run would find no more.
+        has_share = visits.sum(axis=0) >= STARVED * tuner.state.shares * visits.sum()
+        is_found = ~is_two_leg & has_share & ((visits > 0).sum(axis=0) >= _FEWEST_BINS)
+        rare = np.where(is_found, np.minimum(rare, _UNSEEN_STAYS * volumes), rare)
         beta = plan.model.beta
         long_stays = _long_stays(plan, tuner, visits)
         smooth = np.hypot(long_stays, _missed_stays(plan, volumes, stays))

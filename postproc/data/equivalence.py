@@ -7,11 +7,12 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
+from typing import cast
 
 import numpy as np
 
 from ..base.arrays import Array, Component, Terms
-from .tables import Table
+from .tables import ComponentMap, Table
 
 DIGITS = 11  # to which the ratios of the terms of two equivalent components agree
 
@@ -46,6 +47,14 @@ class Equivalence:
     def reduce(self, component: Component) -> tuple[complex, Component]:
         """The factor, and the first component of the class."""
         return self._relations.get(component, (1, component))
+
+    def of_classes(self) -> ComponentMap:
+        """The table's map, if the first component of each class were a stored row."""
+        own = cast(Table, self._table).component_map
+        numbers: dict[Component, int] = {}
+        rows = [numbers.setdefault(first, len(numbers)) for _, first in self._relations.values()]
+        factors = [factor for factor, _ in self._relations.values()]
+        return ComponentMap(own.known, np.unique(own.targets), np.array(rows, dtype=int), np.array(factors))
 
     def is_symmetric_under(self, flavors: Array, signs: Array) -> bool:
         """Whether the table is stored so that d_i -> signs[i] d_{flavors[i]} leaves every component as it is."""

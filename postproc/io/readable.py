@@ -12,8 +12,9 @@ import numpy as np
 from ..base.arrays import Array, Component
 from ..base.errors import NotMeasuredError
 from ..data.correlators import table_of
+from ..data.equivalence import Equivalence
 from ..data.spaces import Function
-from ..data.tables import Box, Table
+from ..data.tables import Box, ComponentMap, Table
 from ..result import Result
 from ..statistics.jackknife import Estimate, estimate
 
@@ -37,9 +38,9 @@ def _write(
     return group
 
 
-def _write_relations(group: h5py.Group, table: Table, listed: list[Component]) -> None:
+def _write_relations(group: h5py.Group, component_map: ComponentMap, listed: list[Component]) -> None:
     """Every component that follows from the listed ones, as rows (a, b, c, d, position in the list) with a factor."""
-    component_map, shape = table.component_map, table.component_map.known.shape
+    shape = component_map.known.shape
     position, scale = np.full(component_map.rows.max() + 1, -1), np.ones(component_map.rows.max() + 1, dtype=complex)
     for index, component in enumerate(listed):
         rows, coefficients = component_map.terms(component)
@@ -62,7 +63,9 @@ def _write_classes(
     cost: int,
 ) -> None:
     grids = np.ix_(*axes.values())
-    candidates = table.component_map.representatives()
+    # The rows of a rotated basis are no components of the user's, so they cannot be what is listed.
+    component_map = table.component_map if table.sampled_map is None else Equivalence(table).of_classes()
+    candidates = component_map.representatives()
     affordable = min(MOST_CLASSES, max(2, WORK // (cost * np.broadcast(*grids).size)))
     found = {}
     for component in candidates[:affordable]:
@@ -76,7 +79,7 @@ def _write_classes(
         every_axis = {"components": np.array(list(found)), **axes}
         group = _write(parent, name, definition, dict(every_axis), Estimate(value, lambda: error))
         group.attrs["classes_left_out"] = len(candidates) - len(found)
-        _write_relations(group, table, list(found))
+        _write_relations(group, component_map, list(found))
 
 
 def write_readable(group: h5py.Group, result: Result) -> None:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from support.raw_tables import assert_within_errors, sample_and_compare
@@ -104,6 +105,15 @@ def test_a_run_that_began_with_the_old_layout_goes_on_with_it(tmp_path, monkeypa
     new = ctqmc.run(source, tmp_path / "old.h5", steps=100_000, resume=True)
     assert "two_leg_ph_segments" not in new.correlators.tables
     assert new.correlators.records["run"]["steps"] > old.correlators.records["run"]["steps"]
+
+
+def test_the_plain_arrays_of_the_file_are_in_the_users_basis(tmp_path):
+    result = ctqmc.run(small_t2g(two_leg={"bosonic": 1}, components=[[0, 0, 1, 1]]), tmp_path / "t2g.h5", steps=200_000)
+    with h5py.File(tmp_path / "t2g.h5") as file:
+        k1 = file["results/k1_ph"]
+        terms = zip(k1["terms"][()], k1["factors"][()], strict=True)
+        found = sum(factor * k1["value"][r] for (*abcd, r), factor in terms if abcd == [1, 1, 0, 0])
+    assert found == pytest.approx(result.k1("ph", (1, 1, 0, 0), [-1, 0, 1]).value)
 
 
 def assert_agree(sampled, exact, precision):
