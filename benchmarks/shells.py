@@ -20,8 +20,9 @@ from .figures import Line, mean, scatter
 from .impurities import load
 from .series import Estimator, OurSeries, PeerSeries, check, split
 
-# Whether it samples single states, its longest pair, and the steps between its measurements: the best of scans.
-_SETTINGS = {"Slater": (1, 4.0, 100), "Slater+SO": (1, 4.0, 100), "Sr2RuO4+SO": (1, 4.0, 100)}
+# Whether it samples single states, its longest pair, and the steps between its measurements. Those for Sr2RuO4 are
+# the best of a scan. With five orbitals it takes up to ten seconds to start each run, and they are not tuned.
+_SETTINGS = {"Slater": (1, 4.0, 100), "Slater+SO": (1, 4.0, 100), "Sr2RuO4+SO": (1, 4.0, 300)}
 
 
 def in_harmonics(case: Case) -> Case:
@@ -39,16 +40,17 @@ def mean_green(by_states: int, longest_pair: float, interval: int) -> Estimator:
 
 def shells(effort: Effort, name: str) -> Iterator[Line]:
     """The trace of G is the same in every basis, and line removal gives the peer all of it."""
-    case, seconds = load(name), effort.seconds(1.0)
+    # In a run of a second, our errors are mostly the bounds for classes with few visits.
+    case, seconds = load(name), effort.seconds(5.0)
 
     def read(result: Result) -> Mapping[object, Estimate]:
         return {0: estimate(np.einsum("sii->s", result.samples.green_matrix(0)) / result.flavors)}
 
     ours, walk, rates = OurSeries(Solver(case), seconds, read), Walk.without_worms(case, 1), []
-    theirs = effort.peer and PeerSeries(effort.peer, in_harmonics(case), mean_green(*_SETTINGS[name]), seconds / 2)
+    theirs = effort.peer and PeerSeries(effort.peer, in_harmonics(case), mean_green(*_SETTINGS[name]), seconds / 10)
     for runs in split(effort.seeds(12), turns=3):
         ours.draw(runs)
-        rates.append(walk.steps_per_second(seconds / 2))
+        rates.append(walk.steps_per_second(seconds / 10))
         if theirs:
             theirs.draw(4 * runs)
     speed, cost, note = None, None, "no baseline is recorded for it"

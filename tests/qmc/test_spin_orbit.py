@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from support.raw_tables import assert_within_errors, sample_and_compare
-from support.shells import BOXES, Exact, compare, d_shell, quantities, t2g_shell
+from support.shells import BOXES, Exact, compare, d_shell, d_shell_with_moments, quantities, t2g_shell
 
 import ctqmc
 import ctqmc.ed
@@ -114,6 +114,21 @@ def test_the_plain_arrays_of_the_file_are_in_the_users_basis(tmp_path):
         terms = zip(k1["terms"][()], k1["factors"][()], strict=True)
         found = sum(factor * k1["value"][r] for (*abcd, r), factor in terms if abcd == [1, 1, 0, 0])
     assert found == pytest.approx(result.k1("ph", (1, 1, 0, 0), [-1, 0, 1]).value)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("shell", "pairs", "components"),
+    [
+        (t2g_shell, [(0, 1)], [(0, 0, 1, 1), (4, 4, 5, 5), (0, 1, 5, 4)]),
+        (d_shell_with_moments, [(1, 3), (0, 4)], [(4, 4, 5, 5), (0, 0, 4, 4)]),
+    ],
+    ids=["t2g", "d"],
+)
+def test_the_vertex_of_twelve_spin_orbitals(shell, pairs, components):
+    source = shell(**BOXES, components=[*map(list, components)])
+    exact = quantities(Exact(source, pairs, [2]), components)
+    assert_agree(quantities(ctqmc.run(source, steps=200_000_000, seed=1), components), exact, 0.5)
 
 
 def assert_agree(sampled, exact, precision):

@@ -29,6 +29,14 @@ def d_shell(coupled="z2", beta=10.0, spin_orbit=0.3, **measure):
     }
 
 
+def d_shell_with_moments(**measure):
+    """Two electrons, nearly one of them in the orbital with the bath. Its K2 and F are larger than U."""
+    source = d_shell(**measure) | {"interaction": {"type": "slater", "u": 2.0, "j": 0.3}}
+    source["impurity"] |= {"mu": 2.2, "levels": [0, 0, -0.5, 0, 0]}
+    source["bath"]["hoppings"] = [[0, 0, 0.4, 0, 0]]
+    return source
+
+
 def t2g_shell(beta=10.0, names=("xz", "yz", "xy"), **measure):
     """Tetragonal about the axis of its last orbital, with a bath level on each."""
     return {
