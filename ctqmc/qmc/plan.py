@@ -52,8 +52,13 @@ class Setting:
     has_old_layout: bool = False
 
     @property
+    def is_newly_rotated(self) -> bool:
+        """Only then are those limits wider. In the user's basis, whole blocks of 5 left a cold triplet stuck."""
+        return self.rotation is not None and not self.has_old_layout
+
+    @property
     def max_small_block(self) -> int:
-        return 4 if self.has_old_layout else MAX_SMALL_BLOCK
+        return MAX_SMALL_BLOCK if self.is_newly_rotated else min(MAX_SMALL_BLOCK, 4)
 
 
 class Plan:
@@ -156,7 +161,7 @@ class Plan:
     @cached_property
     def segment_box(self) -> Box | None:
         """The box of <n_i n_j> in the partition-function space, where that is measured."""
-        if self.setting.has_old_layout and (self.setting.rotation is not None or self.has_large_blocks):
+        if not self.setting.is_newly_rotated and (self.setting.rotation is not None or self.has_large_blocks):
             return None
         space = self.spaces.get("two_leg_ph_q") or self.spaces.get("two_leg_ph")
         return space.box if space else None
