@@ -126,12 +126,10 @@ class Samples:
     def sampled_terms(self, indices: Sequence[int], spin: str | None) -> Terms:
         """`spin_terms` in the sampling basis. Components that vanish there are left out, and equal ones are joined."""
         terms: Terms = [*self.spin_terms(indices, spin)]
-        if self._rotated is None or self._relations is None:
-            return terms
-        return self._relations.expanded(terms)
+        return self._expansion.expanded(terms) if self._expansion else terms
 
     @cached_property
-    def _relations(self) -> Expansion | None:
+    def _expansion(self) -> Expansion | None:
         tables = [table for name, table in self.tables.items() if name in SPACES and not SPACES[name].by_removal]
         table = next((table for table in tables if table.component_map.known.ndim == 4), None)
         return None if table is None or self.correlators.basis is None else Expansion(table, self.correlators.basis)

@@ -17,9 +17,9 @@ BOXES = {
 }
 
 
-def d_shell(coupled="z2", beta=10.0, spin_orbit=0.3, **measure):
-    """Between two and three electrons, with a bath level on one orbital."""
-    hoppings = [[0.6 * (name == coupled) for name in ("xy", "yz", "z2", "xz", "x2-y2")]]
+def d_shell(beta=10.0, spin_orbit=0.3, **measure):
+    """Between two and three electrons, with a bath level on z2."""
+    hoppings = [[0.0, 0.0, 0.6, 0.0, 0.0]]
     return {
         "beta": beta,
         "impurity": {"orbitals": 5, "mu": 1.3, "spin_orbit": spin_orbit},
