@@ -59,7 +59,7 @@ class Result:
     orbitals, and gives X_uuuu + X_uudd or X_uuuu - X_uudd. n, n2 and m are Matsubara indices, integers or arrays that
     broadcast: nu_n = (2n + 1) pi / beta and w_m = 2m pi / beta. In the formulas, times are integrated over [0, beta)
     and repeated flavors are summed. With estimators="plain" only the tables without q are used, and legs are
-    amputated by dividing by G.
+    amputated by dividing by G. At high expansion order `k2` and `vertex` are smoothed, unless smooth=False.
 
     The examples of all methods use the half-filled atom, which has closed forms to compare with:
 
@@ -76,11 +76,11 @@ class Result:
     (2.0, 2)
     """
 
-    def __init__(self, correlators: Correlators, *, estimators: str = "improved") -> None:
+    def __init__(self, correlators: Correlators, *, estimators: str = "improved", smooth: bool = True) -> None:
         self.correlators = correlators
         self.beta, self.flavors = correlators.beta, correlators.flavors
         self.samples = Samples(correlators, estimators)
-        self._estimators, self._sites = estimators, {0: self}
+        self._estimators, self._smooth, self._sites = estimators, smooth, {0: self}
         self.whole = self  # that of site 0, whose correlators hold those of the whole cell
         self.sites = len(cell.orbitals) if (cell := correlators.cell) else 1
 
@@ -99,7 +99,8 @@ class Result:
         whole = self.whole
         if index not in whole._sites and (cell := whole.correlators.cell):
             solved = whole.correlators.impurities[cell.impurities[index]]
-            whole._sites[index] = Result(in_basis(solved, cell.rotation_of(index)), estimators=self._estimators)
+            own = in_basis(solved, cell.rotation_of(index))
+            whole._sites[index] = Result(own, estimators=self._estimators, smooth=self._smooth)
             whole._sites[index].whole = whole
         return whole._sites[index]
 
@@ -291,7 +292,8 @@ class Result:
         >>> print(f"{result.k2('ph', (0, 0, 0, 0), 0, 0).value.real:.4f}")  # K1 U^2 / (4 nu^2)
         -0.8106
         """
-        return _pointwise(partial(self.samples.k2, channel, abcd, spin=spin), n, m)
+        source = self.samples.smoothed if self._smooth else self.samples
+        return _pointwise(partial(source.k2, channel, abcd, spin=spin), n, m)
 
     def vertex(
         self,
@@ -318,10 +320,11 @@ class Result:
         `part` is one of:
 
             "asymptotic":  U + K1 + K2 of all three channels, at any frequency
-            "measured":    F, inside the measured box
+            "measured":    F, inside the measured box, and never smoothed
             "rest":        R = F - F_asymptotic, inside the measured box
             "combined":    F_asymptotic + R at any frequency. R is dropped outside the box, and where it is lost in its
-                           noise or, given `cutoff`, where |nu1 nu2 nu3 nu4| (beta / pi)^4 > cutoff^4
+                           noise or, given `cutoff`, where |nu1 nu2 nu3 nu4| (beta / pi)^4 > cutoff^4. A smoothed
+                           R is kept out to twice the box
 
         >>> for part in ("combined", "asymptotic", "rest"):
         ...     print(part, f"{result.vertex((0, 0, 1, 1), 0, 0, 0, part=part).value.real:.4f}")
@@ -334,8 +337,9 @@ class Result:
         Estimate(shape=(40, 40))
         """
         terms = self.samples.vertex_terms(abcd, spin, notation, part, cutoff)
-        samples = partial(self.samples.vertex, abcd, notation=notation, part=part, spin=spin, cutoff=cutoff)
-        dropped = partial(self.samples.dropped_rest, abcd, notation=notation, spin=spin, cutoff=cutoff)
+        source = self.samples.smoothed if self._smooth and cutoff is None else self.samples
+        samples = partial(source.vertex, abcd, notation=notation, part=part, spin=spin, cutoff=cutoff)
+        dropped = partial(source.dropped_rest, abcd, notation=notation, spin=spin, cutoff=cutoff)
         pointwise = partial(
             _pointwise, samples, dropped=dropped if part == "combined" else None, value=partial(samples, rows=ESTIMATE)
         )
@@ -344,9 +348,7 @@ class Result:
             span = spanned(n, n2)
             if span is None:
                 return pointwise(n, n2, m)
-            plane = Plane(
-                self.samples.full_vertex, terms, notation, *span, m, part == "combined", cutoff, self.samples.rows
-            )
+            plane = Plane(source.full_vertex, terms, notation, *span, m, part == "combined", cutoff, source.rows)
             return Estimate(pick(plane.sampler()(0), n, n2), lambda: pick(plane.error(), n, n2))
 
         n, n2, m = map(as_indices, (n, n2, m))

@@ -184,14 +184,19 @@ def read_correlators(path: str | os.PathLike[str]) -> Correlators:
 
 
 def load(
-    path: str | os.PathLike[str], *, estimators: str = "improved", loop_noise: bool = True, site: int = 0
+    path: str | os.PathLike[str],
+    *,
+    estimators: str = "improved",
+    loop_noise: bool = True,
+    site: int = 0,
+    smooth: bool = True,
 ) -> Result:
     """Read a result file. It needs no MPI, and the file is closed again when the call returns.
 
     With estimators="plain" the tables of the improved estimators are ignored, and legs are amputated by dividing
     by G. After DMFT, errors include the noise of the loop; with loop_noise=False they are those at the final bath
-    alone. `site` is one of a cell with several. A file that is missing, damaged, another program's or of a newer
-    format raises `InputError`.
+    alone. `site` is one of a cell with several. With smooth=False, K2 and the vertex of a cold run are as measured,
+    point by point. A file that is missing, damaged, another program's or of a newer format raises `InputError`.
 
     >>> import ctqmc
     >>> result = ctqmc.load("atom.h5")
@@ -199,4 +204,5 @@ def load(
     0.0596
     """
     correlators = read_correlators(path)
-    return Result(correlators if loop_noise else at_final_bath(correlators), estimators=estimators).site(site)
+    correlators = correlators if loop_noise else at_final_bath(correlators)
+    return Result(correlators, estimators=estimators, smooth=smooth).site(site)

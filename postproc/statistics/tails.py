@@ -118,6 +118,7 @@ class Bases:
     """The bases of one impurity."""
 
     def __init__(self, beta: float, reach: float) -> None:
+        self.reach = reach
         self.fermionic, self.bosonic = PoleBasis("n", beta, reach), PoleBasis("m", beta, reach)
 
     @cached_property
@@ -163,7 +164,7 @@ class TwoFrequencyTail:
         n, m = box.points("nm")
         # The ridges reach farthest out, so points near them say the most.
         nearest_ridge = np.min([abs(n + 0.5), abs(n - m + 0.5), abs(m)], axis=0)
-        positions = _thinned(1 / (1 + nearest_ridge), FITTED_POINTS)
+        positions = thinned(1 / (1 + nearest_ridge), FITTED_POINTS)
         self.points = n[positions], m[positions]
         self.is_sparse = 2 * len(positions) < len(n)  # whether most of the box is left out
         self._regression = Regression(bases.products(*self.points), noise(*self.points))
@@ -195,7 +196,7 @@ class TwoFrequencyTail:
         return np.asarray(values.view(complex))
 
 
-def _thinned(importance: Array, count: int) -> Array:
+def thinned(importance: Array, count: int) -> Array:
     """The positions of at most `count` points, drawn by importance, and the same on every call."""
     scattered = (np.arange(1, len(importance) + 1) * (np.sqrt(5) - 1) / 2) % 1
     return np.sort(np.argsort(scattered / importance, kind="stable")[:count])

@@ -80,6 +80,11 @@ class Vertex:
             raise NotMeasuredError('four_leg was not measured: list it under [measure], or ask for part="asymptotic"')
         return box
 
+    @property
+    def reach(self) -> int:
+        """No index past this has any R kept, in any notation."""
+        return self.box.fermionic + self.box.bosonic
+
     def low_rank(self, terms: Terms, notation: str, n: Array, n2: Array, m: int) -> LowRankPlane:
         return LowRankPlane(self.asymptotics, self._one.bases, terms, notation, n, n2, m, self._one.rows)
 
@@ -178,6 +183,10 @@ class Vertex:
         measured, asymptotic = self.measured(legs, component), self.asymptotics.at(legs, component, rows)
         found = add(None if measured is None else measured[rows], scaled(-1, asymptotic))
         return None if found is None else dense(found, len(range(self._one.rows)[rows]), len(legs[0]))
+
+    def kept_rest(self, legs: Legs, component: Component, rows: slice = ALL_ROWS) -> Sampled:
+        """What the combined vertex adds to the asymptotic one, where it has `kept` that."""
+        return self.rest(legs, component, rows)
 
     def measured_box(self, component: Component) -> Box:
         """The widest box on which an estimator of this component works."""

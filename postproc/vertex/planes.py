@@ -32,9 +32,7 @@ class Plane:
     rows: int
 
     def _near(self, indices: Array) -> Array:
-        """The positions that can lie inside the measured box, in any notation."""
-        box = self.vertex.box
-        return np.flatnonzero(abs(indices) <= box.fermionic + box.bosonic)
+        return np.flatnonzero(abs(indices) <= self.vertex.reach)
 
     def sampler(self, rows: slice = ESTIMATE) -> Callable[[int], Array]:
         """A function from a position among these sample rows to the plane."""
@@ -46,7 +44,7 @@ class Plane:
             where = tuple(positions[index] for positions, index in zip((near, near2), np.nonzero(kept), strict=True))
             legs = leg_indices(self.notation, self.n[where[0]], self.n2[where[1]], np.full_like(where[0], self.m))
             if len(where[0]):
-                rests.append((where, scaled(sign, self.vertex.rest(legs, component, rows))))
+                rests.append((where, scaled(sign, self.vertex.kept_rest(legs, component, rows))))
 
         plane = self.vertex.low_rank(self.terms, self.notation, self.n, self.n2, self.m).sampler(rows)
 

@@ -5,6 +5,7 @@ Compute row by row, and hand the outcome to `jackknife.estimate`. See `jackknife
 
 from __future__ import annotations
 
+import copy
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import fields
@@ -28,6 +29,7 @@ from .full_vertex import Vertex, four_leg_box
 from .kernel_functions import KernelFunctions
 from .legs import CHANNELS, Legs, leg_indices
 from .one_particle import OneParticle
+from .smooth import SmoothKernels, SmoothVertex, can_be_smoothed
 from .susceptibility import asymptotic_sums, box_sum
 
 PARTS = ("combined", "asymptotic", "measured", "rest")
@@ -106,6 +108,21 @@ class Samples:
             self.kernels[name] = KernelFunctions(channel, one, cache, self.four_leg_box)
         self.kernels["pp"].share_tails(self.kernels["ph"])
         return Vertex(self.tables, interaction, one, Asymptotics(self.kernels, interaction), work)
+
+    @cached_property
+    def smoothed(self) -> Samples:
+        """The same data with K2 and R smoothed in frequency, where that is safe."""
+        if not can_be_smoothed(self.tables, self.one_particle):
+            return self
+        twin, one = copy.copy(self), self.sampled.one_particle
+        cache = SampleCache(mixes_flavors=one.mixes_flavors)
+        twin.kernels = {
+            name: SmoothKernels(raw.channel, one, cache, self.four_leg_box) for name, raw in self.kernels.items()
+        }
+        for kernels in twin.kernels.values():
+            kernels.share_tails(self.kernels["ph"])
+        twin.full_vertex = SmoothVertex(self.full_vertex, twin.kernels)
+        return twin
 
     @property
     def sampled(self) -> Samples:
