@@ -16,7 +16,7 @@ from ctqmc.kernels.constants import STATE_HEADER, TOTALS
 from ctqmc.kernels.walker import Walker, make_walker
 from ctqmc.postproc.base.arrays import Array, Component
 from ctqmc.qmc.correlators import build_correlators, filled_bins
-from ctqmc.qmc.moves import move_table
+from ctqmc.qmc.moves import move_table, stretch_factor
 from ctqmc.qmc.pilot import choose_setting
 from ctqmc.qmc.plan import Plan, Setting
 from ctqmc.qmc.sampler import BINS, Sampler, transform_cost
@@ -132,6 +132,8 @@ class Walk:
         rotation = choose_setting(case.model(), case.measure, rotate=case.run.rotate_basis).rotation
         walk = cls(Plan(Setting(case.model(), None, rotation)), seed)
         walk.walker.explore(int(5000 * case.beta))
+        stretches = stretch_factor(walk._plan, (len(walk.walker.state()) - STATE_HEADER) / 3)
+        walk.walker.set_move_table(move_table(walk._plan, {}, stretches=stretches))
         return walk
 
     def steps_per_second(self, seconds: float) -> float:

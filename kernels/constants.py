@@ -20,6 +20,7 @@ MOVES = (
     "worm_shift_two",
     "worm_twin",
     "worm_drag",
+    "swap_stretch",
 )
 # The columns of `Walker.totals`. Each becomes TOTAL_<NAME>.
 TOTALS = ("count", "sign", "signed_order", "order", "order_squared")
@@ -27,7 +28,7 @@ TOTALS = ("count", "sign", "signed_order", "order", "order_squared")
 MOVE_TABLE_LENGTH = 4096  # a power of two: fine enough for the rarest move, and small enough for the first cache
 MAX_SLOTS = 4  # the operators of the largest worm
 BATCH = 32  # measurements that are added by one matrix product: enough for BLAS to reach its speed
-TAYLOR_TERMS = 4  # moments in each bin of a histogram
+TAYLOR_TERMS = 8  # moments in each bin of a histogram: one cache line of doubles
 STATE_HEADER = 6  # see `Walker.state`
 
 

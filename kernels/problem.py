@@ -43,6 +43,7 @@ class WormClass:
     twins: tuple[int, int] = (0, 0)  # its neighbours in the ring of classes that differ from it only in d or q
     green_row: int = -1  # its row of `Walker.green`, if it is summed over the choices of the worm
     completes_removal: bool = False  # whether it records only what line removal leaves out
+    sums_choices: bool = False  # whether its plain legs are summed over the places that they can trade
     frequencies: int = 0  # from 0 up, of the last slot if its time is integrated,
     first_frequencies: int = 0  # and then of the first of three
 
@@ -86,9 +87,11 @@ class Problem:
     worms: Worms
     swaps: Array  # [swap, operator < 2 flavors]: involutions of the hybridized operators
     swap_keeps_bath: Array  # [swap]: whether it maps d to d, and each entry of Delta to an equal one
+    stretch_swaps: Array  # the numbers of one or more that are also tried on a part of the circle; they map d to d
     short_time: float  # distances between new operators are drawn from 1 / (distance + short_time)
     samples_states: bool  # the state at time 0 too, not only its block; then no class may have a time integral
     green_bins: int  # powers of two
     segment_bins: int
+    segment_frequencies: int  # from 0 up
     sample_capacity: int
     removal: LineRemoval | None

@@ -19,6 +19,7 @@ class Walker(Protocol):
     density_matrix: Array  # block after block, in the eigenbasis
     green: Array  # [row, grid point, power]: moments of <T d d+>, with the worm weight divided out
     segments: Array  # likewise, of the products of jumps of two occupations, the later one first
+    segment_spectra: Array  # [row, cosines and then sines]: more of those products, already transformed
     static_segments: Array  # [row]: the product of the fractions of time that two flavors are filled
     remainders: Array  # like `segments`, of what <n_i n_j> has beyond the means of the blocks
     rung_flows: Array  # [rung, cooling, part]: the tries to leave a rung that way, and the sum of their chances
@@ -37,8 +38,11 @@ class Walker(Protocol):
     def set_insertion_table(self, classes: Array) -> None:
         """The worm classes, each at least once, and as often as its insertion is to be tried."""
 
-    def set_intervals(self, interval: int, thinning: int) -> None:
-        """Steps between measurements, and measurements between those that use the costly estimators."""
+    def set_intervals(self, interval: int, thinning: int, integrals: int = 1) -> None:
+        """Steps between measurements, and measurements between those that use the costly estimators.
+
+        Time integrals are taken `integrals` times as often as those. It must divide `thinning`.
+        """
 
     def set_rungs(self, hotter: list[Rung]) -> None:
         """Those after rung 0, which is the problem itself. The walker changes rung only once they have weights."""
@@ -53,7 +57,7 @@ class Walker(Protocol):
         """The fraction of beta that the configuration spends in each block."""
 
     def set_removal(self, thinning: int, limit: float) -> None:
-        """Costly measurements between those by line removal, and the largest entry of M that it takes."""
+        """Costly measurements between those by line removal, and the largest entry of M or m that it takes."""
 
     def take_lines(self) -> tuple[Array, Array, Array]:
         """Empty the buffer of line removal, in a problem that has it. The arrays hold until the next `sample`.

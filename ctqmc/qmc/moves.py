@@ -9,6 +9,7 @@ import numpy as np
 from ..kernels.constants import MOVE_TABLE_LENGTH, MOVES
 from ..postproc.base.arrays import Array
 from .plan import Plan
+from .removal_plan import WORTHWHILE_LINES
 
 # The usual share of the time without a worm. It normalises every table, and gives G and the densities.
 PARTITION_SHARE = 0.22
@@ -18,6 +19,9 @@ _STEP_MICROSECONDS_PER_OPERATOR = 0.012  # from the steps a second at orders 20 
 _BLOCKS_PER_MICROSECOND = 60  # whose paths a swap can follow
 _MOST_RELABEL_TARGETS = 5  # the other determinants of three orbitals
 _WITHOUT_A_BATH = 20  # times as many new paths, which are then the only way to another state
+# The move `swap_stretch` is thinned past this many operators^2 over determinants, to keep it at a fifth of the time,
+_STRETCH_ENTRIES = 200
+_STRETCH_ACCEPTANCE, _LEAST_STRETCHES = 0.03, 0.05  # and below this acceptance, down to that factor
 
 
 class Frequency(NamedTuple):
@@ -38,6 +42,7 @@ FREQUENCIES = {
     "shift_neighbours": Frequency(3, 2.5, needs_bath=True, family="shift"),
     "rotate": Frequency(0.05, 0.05),
     "swap": Frequency(0.35, 0.35),
+    "swap_stretch": Frequency(32, 16, needs_bath=True, family="swap"),
     "worm_new_path": Frequency(0.35, 0.35, family="swap"),
     "worm": Frequency(48, 16.5),
     "worm_with_pair": Frequency(16, 5.5, family="worm"),
@@ -72,8 +77,19 @@ def wormless_moves(plan: Plan, swaps: float = 1.0, pairs: float = 1.0) -> Array:
     return np.asarray(move_table(plan, {"worm": 0.0, "worm_new_path": 0.0, "swap": swaps, "pair": pairs})[0])
 
 
-def move_table(plan: Plan, factors: dict[str, float], partition_share: float = PARTITION_SHARE) -> Array:
-    """For `Walker.set_move_table`. `factors` are those of the case file."""
+def stretch_factor(plan: Plan, operators: float, acceptance: float = 1.0) -> float:
+    """On the frequency of `swap_stretch`, in configurations of that size. With few lines, other moves do as well."""
+    determinant_of = plan.problem.hybridization.determinant_of
+    if not plan.has_bath or operators < 2 * WORTHWHILE_LINES * np.count_nonzero(determinant_of >= 0):
+        return 0.0
+    affordable = min(1.0, _STRETCH_ENTRIES * (determinant_of.max() + 1) / operators**2)
+    return float(affordable * np.clip(acceptance / _STRETCH_ACCEPTANCE, _LEAST_STRETCHES, 1.0))
+
+
+def move_table(
+    plan: Plan, factors: dict[str, float], partition_share: float = PARTITION_SHARE, stretches: float = 0.0
+) -> Array:
+    """For `Walker.set_move_table`. `factors` are those of the case file, and `stretches` is a `stretch_factor`."""
     problem, wanted = plan.problem, {}
     for move in MOVES:
         usual = FREQUENCIES[move]
@@ -83,6 +99,7 @@ def move_table(plan: Plan, factors: dict[str, float], partition_share: float = P
         # They follow the path from every block.
         wanted[move] *= min(1.0, _BLOCKS_PER_MICROSECOND * step_cost(plan) / len(problem.local.dimensions))
         wanted[move] *= 1 if plan.has_bath else _WITHOUT_A_BATH
+    wanted["swap_stretch"] *= stretches or _LEAST_STRETCHES * ("swap_stretch" in factors)
     # Where the state at time 0 is sampled, this move is what renews it.
     wanted["rotate"] *= 10 if problem.samples_states else 1
     wanted["relabel"] *= np.clip(problem.hybridization.determinant_of.max(), 0, _MOST_RELABEL_TARGETS)

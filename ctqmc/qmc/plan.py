@@ -25,7 +25,7 @@ from .hybridization import coupling_strengths, tabulate
 from .local_space import Eigenbasis, FockSpace
 from .orbits import SampledClass, SpacePlan
 from .removal_plan import RemovalPlan
-from .swaps import involutions, keeps_bath
+from .swaps import for_stretches, involutions, keeps_bath
 from .worm_classes import describe_worms
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 SAMPLE_CAPACITY = 1 << 19  # 20 MB, and enough that spreading the samples takes longer than the FFT of a usual cube
 # Grid points per frequency of the histograms. The Taylor series then errs by 4e-6 of the value at the last one.
-_POINTS_PER_FREQUENCY = 32
+_POINTS_PER_FREQUENCY = 4
 # Up to this size, traces cover whole blocks. Past it, the chain samples single states. Whole blocks cost their
 # size cubed but allow time integrals: that suits a t2g shell, whose blocks reach 3, or 5 with spin-orbit coupling.
 MAX_SMALL_BLOCK = 5
@@ -188,12 +188,13 @@ class Plan:
 
     @cached_property
     def covered_by_removal(self) -> Array:
-        """[class]: whether it belongs to a plain space, and line removal gives its values too."""
+        """[class]: whether line removal gives its values too. For a space with q, that must be on its whole box."""
         covered = np.zeros(len(self.classes) + 1, dtype=bool)
         for removed in (plan for plan in self.spaces.values() if plan.space.by_removal and plan.space.legs == 4):
             known = self.symmetry.with_spin_flips(removed.component_map).known
             for index, (plan, sampled) in enumerate(self.classes, 1):
-                if plan is not removed and plan.space.slots == removed.space.slots:
+                is_rival = plan.space.twin == removed.space.twin and plan.box.within(removed.box) == plan.box
+                if plan is not removed and (plan.space.slots == removed.space.slots or is_rival):
                     covered[index] = known[sampled.component]
         return covered
 
@@ -248,17 +249,27 @@ class Plan:
     def problem(self) -> Problem:
         green = self.spaces["green"].box.fermionic if self.spaces else 1
         hybridization, swaps = self._hybridization, involutions(self.model.flavors)
+        worms = describe_worms(
+            self.spaces,
+            self._operators,
+            self.symmetry,
+            self.integrates,
+            self._segment_rows,
+            has_many_lines=self.setting.removes_lines,
+        )
         return Problem(
             beta=self.model.beta,
             local=self.eigenbasis.space,
             hybridization=hybridization,
-            worms=describe_worms(self.spaces, self._operators, self.symmetry, self.integrates, self._segment_rows),
+            worms=worms,
             swaps=swaps,
             swap_keeps_bath=np.array([keeps_bath(swap, hybridization) for swap in swaps]),
+            stretch_swaps=for_stretches(swaps),
             short_time=self._short_time(),
             samples_states=self.has_large_blocks,
             green_bins=_grid_points(green),
             segment_bins=_grid_points(self.segment_box.bosonic if self.segment_box else 1),
+            segment_frequencies=self.segment_box.bosonic + 1 if self.segment_box else 1,
             sample_capacity=SAMPLE_CAPACITY * (4 if self.largest_cube > SAMPLE_CAPACITY else 1),
             removal=self.removal.for_walker if self.removal else None,
         )

@@ -1,4 +1,4 @@
-"""The relabelings of all hybridized operators that the move `swap` tries."""
+"""The relabelings of hybridized operators that the moves `swap` and `swap_stretch` try."""
 
 import numpy as np
 
@@ -17,6 +17,13 @@ def involutions(flavors: int) -> Array:
             others += [np.where(orbital == a, swap, operators) for swap in (spin_flip, particle_hole)]
             others += [operators + 2 * (b - a) * ((orbital == a) * 1 - (orbital == b)) for b in range(a)]
     return np.array([operators, spin_flip, particle_hole] * max(1, len(others) // 3) + others)
+
+
+def for_stretches(swaps: Array) -> Array:
+    """The numbers of those that change something, and turn no d into a d+."""
+    flavors = swaps.shape[1] // 2
+    images = swaps[:, :flavors]
+    return np.flatnonzero((images < flavors).all(axis=1) & (images != np.arange(flavors)).any(axis=1))
 
 
 def keeps_bath(swap: Array, hybridization: Hybridization) -> bool:

@@ -114,7 +114,8 @@ class Transformer:
         if box := self._plan.segment_box:
             m = box.indices("m")
             # Undo the two derivatives that turned steps into points; time is in units of beta.
-            segments = histogram_transform(walker.segments, 2 * m) / (2 * np.pi * np.where(m, m, 1)) ** 2
+            segments = histogram_transform(walker.segments, 2 * m) + _unfolded(walker.segment_spectra, m.shape)
+            segments /= (2 * np.pi * np.where(m, m, 1)) ** 2
             segments[:, box.bosonic] = 0
             segments += histogram_transform(walker.remainders, 2 * m)
             pairs = self._plan.flavor_pairs
@@ -143,7 +144,14 @@ class Transformer:
             self._removal.clear()
         tallies = (walker.totals, walker.visits, walker.density_matrix, walker.green, walker.segments)
         spectra = (walker.spectrum(index) for name in self._integrated for index in self._plan.class_ranges[name])
-        for array in (*tallies, *spectra, walker.static_segments, walker.remainders, self._vector):
+        for array in (
+            *tallies,
+            *spectra,
+            walker.segment_spectra,
+            walker.static_segments,
+            walker.remainders,
+            self._vector,
+        ):
             array[...] = 0
 
     def _add_removal(self, sums: RemovalSums) -> None:

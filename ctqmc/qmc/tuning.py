@@ -21,7 +21,15 @@ from ..postproc.base.arrays import Array
 from ..postproc.base.stored import Key
 from ..postproc.data.spaces import Function, VertexShare
 from ..system.parallel import World
-from .moves import CHEAPEST_STEP, MOVES_OF_THE_WORM, PARTITION_SHARE, move_table, step_cost, step_microseconds
+from .moves import (
+    CHEAPEST_STEP,
+    MOVES_OF_THE_WORM,
+    PARTITION_SHARE,
+    move_table,
+    step_cost,
+    step_microseconds,
+    stretch_factor,
+)
 from .plan import Plan
 from .sectors import Work
 from .tempering import Tempering, find_tempering
@@ -44,12 +52,14 @@ _KEEPERS = 4  # classes that may hand a stuck walker to one another
 _HITS_MEMORY, _TRIES_MEMORY = 0.8, 0.7  # kept from one round to the next, so that those of a cold walker fade out
 _WARMUP_STEPS_PER_OPERATOR = 4000  # far more than the autocorrelation that the summary reports
 _COSTLY_STEPS_PER_OPERATOR = 3  # between costly measurements, which then take about as long as the steps
+_REMOVAL_STEPS_PER_OPERATOR = 4  # the same with line removal, from a scan of the variance of F on the cold cases
+_INTEGRAL_STEPS, _INTEGRAL_STEPS_PER_OPERATOR = 20, 0.3  # between time integrals, which take about a third as long
 _STATES_IN_A_COSTLY_TURN = 8  # <n_i n_j> takes a trace for each state of a large block
 # A round gives each class some tens of entries, but takes half a second at most, so that a job can stop in time.
 _ROUND_STEPS_PER_CLASS, _USUAL_ROUND_STEPS, _LEAST_ROUND_STEPS, _ROUND_MICROSECONDS = 2000, 100_000, 1000, 500_000
-# More for the partition function where it also gives line removal, so that it has about half of the steps. On Sr2RuO4,
+# More for the partition function where it also gives line removal, so that it has over half of the steps. On Sr2RuO4,
 # F at low frequency gained little from more, and the improved estimators lost.
-_REMOVAL_SHARE = 0.45
+_REMOVAL_SHARE = 0.75
 # The time for line removal, over that for the steps between. Whatever the autocorrelation time, this is within a factor
 # of 3 of the best choice.
 _REMOVAL_EFFORT = 0.5
@@ -58,6 +68,8 @@ _GREEN_SHARE_IN_GAP = 0.12
 # Without SU(2), line removal gives the static response along the axis of the spins, and these worms that across it.
 # From the parts of the error of chi(q) for Sr2RuO4 with spin-orbit coupling.
 _SPIN_FLIP_SHARES = {"two_leg_ph": 0.1, "three_leg_ph": 0.5}
+# Beside line removal, the pp channel has by far the largest errors at low frequency, where its plain worms are best.
+_PAIR_FACTORS = {"two_leg_pp": 2.5, "three_leg_pp": 3.0}
 _INSERTION_SLOTS = 16  # of the insertion table for each class on average, to follow the shares within a few per cent
 
 
@@ -88,11 +100,13 @@ def time_shares(plan: Plan, volumes: Array, factors: dict[str, float], *, has_ga
     shares = np.maximum(shares - freed - for_removal, least)
     # Beside any larger function, the noise of K1 is next to nothing, so the time is better spent on all the others.
     is_largest = all(len(space.space.slots) <= 2 for space in plan.spaces.values())
-    shares[0] = PARTITION_SHARE + is_largest * freed.sum() + for_removal.sum() + _REMOVAL_SHARE * bool(plan.removal)
+    shares[0] = PARTITION_SHARE + is_largest * freed.sum() + _REMOVAL_SHARE * bool(plan.removal)
     for name, share in _SPIN_FLIP_SHARES.items():
         classes = plan.class_ranges.get(name, range(0))
         if (flipping := importance[classes] * plan.spin_flips[classes] ** 2).any():
             shares[classes] += share * flipping / flipping.sum()
+    for name, factor in _PAIR_FACTORS.items() if plan.removal else ():
+        shares[plan.class_ranges.get(name, range(0))] *= factor
     if has_gap and (green := plan.class_ranges.get("green")):
         shares[green] *= max(1.0, _GREEN_SHARE_IN_GAP * shares.sum() / shares[green].sum())
     shares[0] *= factors.get("partition", 1.0)
@@ -174,28 +188,33 @@ class Tuner:
         """Whether the sectors are known, and the weights at least roughly."""
         return bool(self.state.tempering and self.state.steps and not self.state.searching)
 
-    def intervals(self) -> tuple[int, int]:
-        """Measure about as often as the worm moves, and by the costly estimators once most operators are new."""
+    def intervals(self) -> tuple[int, int, int]:
+        """Measure about as often as the worm moves, and by the costly estimators once most operators are new.
+
+        The noise of a time integral is new whenever its worm has moved, so at high order it is taken more often.
+        """
         rates = self.state.tries[..., 1] / np.maximum(self.state.tries.sum(axis=(1, 2)), 1)[:, None]
         worm_rate = rates[1, MOVES_OF_THE_WORM].sum()
         interval = self._options.measure_interval or round(
             1 / max(worm_rate * step_cost(self._plan) / CHEAPEST_STEP, 0.1)
         )
         interval = max(interval, 1)
-        between = _COSTLY_STEPS_PER_OPERATOR * (2 + self.state.operators)
+        operators = self.state.operators
+        between = (_REMOVAL_STEPS_PER_OPERATOR if self._plan.removal else _COSTLY_STEPS_PER_OPERATOR) * (2 + operators)
+        integrals = max(1, int(between / max(interval, _INTEGRAL_STEPS + _INTEGRAL_STEPS_PER_OPERATOR * operators)))
         if self._plan.has_large_blocks and self._plan.segment_box:
             between *= max(1.0, self._plan.eigenbasis.dimensions.max() / _STATES_IN_A_COSTLY_TURN)
-        return interval, max(1, round(between / interval))
+        return interval, integrals * max(1, round(between / interval / integrals)), integrals
 
     def removal_settings(self) -> tuple[int, float]:
-        """Costly measurements between those by line removal, and the largest entry of M that it takes.
+        """Costly measurements between those by line removal, and the largest entry of M or m that it takes.
 
         At that limit, one choice of lines weighs as much as one sample of the worm that takes over from there.
         """
         plan = self._plan
         if plan.removal is None:
             return 0, 0.0
-        interval, thinning = self.intervals()
+        interval, thinning, _ = self.intervals()
         step = step_microseconds(plan, self.state.operators)
         turns = max(
             1, round(plan.removal.microseconds(self.state.operators) / (_REMOVAL_EFFORT * step * interval * thinning))
@@ -249,7 +268,8 @@ class Tuner:
 
     def apply(self, walker: Walker) -> None:
         walker.weights[:], walker.decays[:] = self.weights, 1
-        walker.set_move_table(move_table(self._plan, self._options.moves, self.state.shares[0]))
+        stretches = stretch_factor(self._plan, self.state.operators, self.acceptance_rates().get("swap_stretch", 1.0))
+        walker.set_move_table(move_table(self._plan, self._options.moves, self.state.shares[0], stretches))
         walker.set_intervals(*self.intervals())
         self.tempering.weigh(walker, self._plan, self.state.shares[0])
         walker.set_removal(*self.removal_settings())

@@ -20,6 +20,8 @@ def describe_worms(
     symmetry: Symmetry,
     integrates: Callable[[str], bool],
     segment_rows: Array,
+    *,
+    has_many_lines: bool,
 ) -> Worms:
     """Classes are numbered from 1, space after space."""
     twins, classes = _twins(spaces), [WormClass()]
@@ -27,6 +29,8 @@ def describe_worms(
     for name, plan in spaces.items():
         family = range(len(classes), len(classes) + len(plan.classes))
         counts = [(side + 1) // 2 for side in plan.cube_shape] if integrates(name) else [0]
+        is_plain = not (plan.space.is_improved or plan.space.by_removal)
+        sums_choices = has_many_lines and is_plain and len(plan.space.slots) > 2
         for index, sampled in zip(family, plan.classes, strict=True):
             slots = plan.space.operators(sampled.component)
             classes.append(
@@ -37,6 +41,7 @@ def describe_worms(
                     twins=twins[index],
                     green_row=index - family.start if name == "green" else -1,
                     completes_removal=plan.space.by_removal,
+                    sums_choices=sums_choices,
                     frequencies=counts[-1],
                     first_frequencies=counts[0] if len(counts) > 1 else 0,
                 )

@@ -18,6 +18,8 @@ cdef inline bint attempt(Chain* chain, Move move, bint coin) noexcept nogil:
         return rotate_times(chain)
     elif move == MOVE_SWAP:
         return swap_flavors(chain)
+    elif move == MOVE_SWAP_STRETCH:
+        return swap_stretch(chain)
     elif move == MOVE_WORM or move == MOVE_WORM_WITH_PAIR:
         return remove_worm(chain, move) if chain.current else insert_worm(chain, move)
     elif move == MOVE_WORM_NEW_PATH:
@@ -58,7 +60,8 @@ cdef void explore(Chain* chain, int64_t steps) noexcept nogil:
 
 
 cdef inline bint is_full(Chain* chain) noexcept nogil:
-    return chain.meter.sample_count == chain.meter.sample_capacity or chain.removal.count == chain.removal.capacity
+    cdef bint has_no_room = chain.meter.sample_count + CHOICE_DRAWS > chain.meter.sample_capacity
+    return has_no_room or chain.removal.count == chain.removal.capacity
 
 
 cdef int64_t sample(Chain* chain, int64_t steps) noexcept nogil:

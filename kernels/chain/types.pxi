@@ -130,6 +130,7 @@ ctypedef struct WormClass:
     int32_t family_start, family_stop  # the classes that differ from it only in flavors
     int32_t twins[2]  # its neighbours in the ring of classes that differ from it only in d or q
     bint completes_removal  # it records only what line removal leaves out
+    bint sums_choices  # of its plain legs
     int32_t green_row  # of `Meter.green`, or -1
     int32_t frequencies  # of the last slot if its time is integrated, else 0
     int32_t first_frequencies  # likewise, of the first of three slots
@@ -153,6 +154,11 @@ ctypedef struct Jump:
     double size
     int flavor
 
+# A place that a leg of the worm could have, and its share of the weight.
+ctypedef struct Choice:
+    int64_t time
+    scalar weight
+
 # One measurement of a worm, to be Fourier transformed later.
 ctypedef struct Sample:
     double angles[MAX_SLOTS - 1]
@@ -164,6 +170,7 @@ ctypedef struct Meter:
     int countdown  # steps to the next one
     int thinning  # the costly estimators take only every so many measurements,
     int turns[2]  # counted down apart outside and inside worm spaces
+    int integral_thinning  # the same for time integrals. It divides `thinning`
     int64_t* visits  # [class]
     double* totals  # [Total]
     scalar* density_matrix  # block after block
@@ -174,20 +181,24 @@ ctypedef struct Meter:
     double* green_factors  # [i, j]: the sign relative to that class, over the number of its members
     scalar* segments  # [row, bin, power]
     scalar* static_segments  # [row]
-    int segment_bits
+    scalar* segment_spectra  # [row, cosines and then sines]: in place of `segments` where jumps are many
+    int segment_bits, segment_frequencies  # the second count from 0 up
     int32_t* segment_rows  # [i, j]: the row for <n_i n_j>; all -1 if that is not measured
     scalar* remainders  # like `segments`
     double* occupations  # [block, flavor]: the mean over the block
     Sample* samples
     int32_t* sample_classes  # [sample]
-    int sample_count, sample_capacity  # sampling pauses when they are equal
+    int sample_count, sample_capacity  # sampling pauses when a measurement might not fit
     scalar* spectra  # see `WormClass.spectrum`
     # What follows means nothing between measurements.
     Jump* jumps  # one for each event and flavor
+    double* jump_waves  # cosines and sines: their sums for each flavor, then those of one time
     scalar* counted_bras  # one for each flavor, then a ket
     Interval* intervals  # one for each event
     Term* terms  # one for each entry of a block
     double* waves  # cosines and sines, at two times
+    Choice* choices  # of one leg
+    scalar* choice_spectra  # cosines and sines: of the first leg, then of the bilinear
     double* scratch  # a number for each pair of flavors, or for each state
     uint64_t* parity_words  # a bit for each event
 
@@ -199,7 +210,7 @@ ctypedef struct Entry:
 # Line removal. Measurements wait in a buffer, so that their products are a few large matrix products.
 ctypedef struct Removal:
     int thinning  # it takes one in so many of the costly measurements; 0 if it is off
-    double limit  # on the entries of M
+    double limit  # on the entries of M, or else on those of m
     double unit  # a factor on M that brings it near 1, for single precision
     int reach  # the positive fermionic frequencies
     int bosonic_count  # of the occupations, from 0 up; 0 to leave them out
@@ -266,6 +277,8 @@ ctypedef struct Chain:
     int32_t* swaps  # [swap, operator]
     int swap_count
     uint8_t* swap_keeps_bath  # [swap]: whether it only hands whole determinants to flavors with the same Delta
+    int32_t* stretch_swaps  # the swaps that are also tried on a part of the circle
+    int stretch_swap_count
     double* actions  # [block], scratch of the moves that draw a new path
     int64_t* tries  # [inside a worm space, move, accepted]
     bint overflowed  # a determinant has run out of room, which ends the walk

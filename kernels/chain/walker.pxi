@@ -26,6 +26,7 @@ include "moves/shift.pxi"
 include "moves/shift_neighbours.pxi"
 include "moves/rotate.pxi"
 include "moves/swap.pxi"
+include "moves/swap_stretch.pxi"
 include "moves/temper.pxi"
 include "moves/worm.pxi"
 include "moves/worm_new_path.pxi"
@@ -36,10 +37,11 @@ include "moves/worm_twin.pxi"
 include "moves/worm_replace.pxi"
 include "measures/histograms.pxi"
 include "measures/green.pxi"
-include "measures/occupations.pxi"
 include "measures/time_integral.pxi"
+include "measures/occupations.pxi"
 include "measures/density_matrix.pxi"
 include "measures/single_sample.pxi"
+include "measures/leg_choices.pxi"
 include "measures/line_removal.pxi"
 include "measures/measure.pxi"
 include "stepping.pxi"
@@ -54,7 +56,7 @@ cdef class Walker:
     cdef Py_ssize_t owned_for_good  # the rest belongs to the rungs
     cdef object generator, event_capacity, problem
     cdef readonly object weights, decays, tries, visits, totals, density_matrix, green
-    cdef readonly object segments, static_segments, remainders, rung_flows
+    cdef readonly object segments, segment_spectra, static_segments, remainders, rung_flows
     cdef object move_table, insertion_table, insertion_ratios, samples, sample_classes
     cdef object lines, line_occupations, line_phases
     cdef list spectra
@@ -66,6 +68,8 @@ cdef class Walker:
         self.chain.swaps = <int32_t*>self.copy(problem.swaps, np.int32)
         self.chain.swap_keeps_bath = <uint8_t*>self.copy(problem.swap_keeps_bath, np.uint8)
         self.chain.swap_count = len(problem.swaps)
+        self.chain.stretch_swaps = <int32_t*>self.copy(problem.stretch_swaps, np.int32)
+        self.chain.stretch_swap_count = len(problem.stretch_swaps)
         self.set_up_bath(problem.hybridization)
         self.chain.trace.generator, self.chain.trace.samples_states = self.chain.generator, problem.samples_states
         self.set_up_trace(problem.local)
@@ -158,6 +162,7 @@ cdef class Walker:
             worm.family_start, worm.family_stop = given.family.start, given.family.stop
             worm.twins[0], worm.twins[1] = given.twins
             worm.green_row, worm.completes_removal = given.green_row, given.completes_removal
+            worm.sums_choices = given.sums_choices
             worm.frequencies, worm.first_frequencies = given.frequencies, given.first_frequencies
             rows, columns = max(2 * worm.first_frequencies, 1), 2 * worm.frequencies
             shapes.append((size, rows, columns))
@@ -166,7 +171,10 @@ cdef class Walker:
         store = np.zeros(size, dtype=SCALAR)
         chain.meter.spectra = <scalar*>self.own(store)
         self.spectra = [store[start:start + rows * columns].reshape(rows, columns) for start, rows, columns in shapes]
-        chain.meter.waves = <double*>self.allocate(2 * max([max(shape[1:]) for shape in shapes]), sizeof(double))
+        widest = max([max(shape[1:]) for shape in shapes])
+        chain.meter.waves = <double*>self.allocate(2 * widest, sizeof(double))
+        chain.meter.choice_spectra = <scalar*>self.allocate(2 * widest, sizeof(scalar))
+        chain.meter.choices = <Choice*>self.allocate(chain.bath.capacity + 1, sizeof(Choice))
         self.weights, self.decays = np.ones(chain.class_count), np.ones(chain.class_count)
         chain.weights, chain.decays = <double*>self.own(self.weights), <double*>self.own(self.decays)
 
@@ -180,6 +188,7 @@ cdef class Walker:
         self.green = np.zeros((green_rows, problem.green_bins + 1, TAYLOR_TERMS), dtype=SCALAR)
         self.segments = np.zeros((worms.segment_rows.max() + 1, problem.segment_bins + 1, TAYLOR_TERMS), dtype=SCALAR)
         self.remainders = np.zeros_like(self.segments)
+        self.segment_spectra = np.zeros((len(self.segments), 2 * problem.segment_frequencies), dtype=SCALAR)
         self.static_segments = np.zeros(len(self.segments), dtype=SCALAR)
         self.samples = np.zeros((problem.sample_capacity, sizeof(Sample) // sizeof(double)))
         self.sample_classes = np.zeros(problem.sample_capacity, dtype=np.int32)
@@ -190,6 +199,9 @@ cdef class Walker:
         meter.green_classes = <int32_t*>self.copy(worms.green_classes, np.int32)
         meter.green_factors = <double*>self.copy(worms.green_factors, float)
         meter.segments, meter.segment_bits = <scalar*>self.own(self.segments), problem.segment_bins.bit_length() - 1
+        meter.segment_spectra = <scalar*>self.own(self.segment_spectra)
+        meter.segment_frequencies = problem.segment_frequencies
+        meter.jump_waves = <double*>self.allocate((flavors + 1) * 2 * problem.segment_frequencies, sizeof(double))
         meter.static_segments = <scalar*>self.own(self.static_segments)
         meter.segment_rows = <int32_t*>self.copy(worms.segment_rows, np.int32)
         meter.remainders = <scalar*>self.own(self.remainders)
@@ -324,8 +336,11 @@ cdef class Walker:
         chain.insertion_table, chain.insertion_count = <int32_t*><size_t>self.insertion_table.ctypes.data, len(classes)
         chain.insertion_ratios = <double*><size_t>self.insertion_ratios.ctypes.data
 
-    def set_intervals(self, int interval, int thinning):
+    def set_intervals(self, int interval, int thinning, int integrals=1):
+        if interval < 1 or integrals < 1 or thinning < 1 or thinning % integrals:
+            raise ValueError(f"{interval}, {thinning} and {integrals} are no intervals between measurements")
         self.chain.meter.interval, self.chain.meter.thinning = interval, thinning
+        self.chain.meter.integral_thinning = thinning // integrals
 
     def explore(self, int64_t steps):
         with nogil:

@@ -9,7 +9,7 @@ from support.raw_tables import case, hubbard, kanamori, mixing
 from support.shells import d_shell
 
 from ctqmc.case import read_case
-from ctqmc.kernels.constants import MOVES, STATE_HEADER
+from ctqmc.kernels.constants import MOVES, STATE_HEADER, TAYLOR_TERMS
 from ctqmc.kernels.problem import Rung
 from ctqmc.kernels.walker import make_walker
 from ctqmc.qmc import plan as planning
@@ -25,10 +25,10 @@ from ctqmc.system.parallel import World
 PERIOD = 2**52
 
 
-def warm_walker(source):
-    parsed = read_case(source)
+def warm_walker(source, removes_lines=False):
+    parsed = read_case(source | {"run": {"moves": {"swap_stretch": 3}}})
     model = parsed.model()
-    plan = Plan(Setting(model, parsed.measure, shift=np.full(model.flavors, 0.7)))
+    plan = Plan(Setting(model, parsed.measure, shift=np.full(model.flavors, 0.7), removes_lines=removes_lines))
     walker = make_walker(plan.problem, np.random.SFC64(3))
     walker.set_move_table(move_table(plan, {}))
     tuner = Tuner(plan, parsed.run)
@@ -84,7 +84,7 @@ def chain(request, monkeypatch):
 def test_updates_keep_the_weight_of_the_configuration(chain):
     plan, walker = chain
     spaces = set()
-    for _ in range(150):
+    for _ in range(300):
         walker.explore(211)
         state = walker.state()
         logarithm, phase = walker.cached_weight()
@@ -193,14 +193,9 @@ def test_the_nonuniform_fft_gives_the_phase_of_a_sample():
         assert values == pytest.approx(expected, abs=2e-4)
 
 
-@pytest.mark.parametrize("name", ["green_qq", "two_leg_ph", "two_leg_pp_q", "three_leg_ph_q", "three_leg_pp"])
-def test_the_time_integral_is_the_quadrature_over_the_last_slot(name):
-    plan, walker = warm_walker(
-        without_symmetry(hubbard(measure={"three_leg": {"fermionic": 2, "bosonic": 2}, "two_leg": {"bosonic": 2}}))
-    )
-    state, sums = one_measurement(plan, walker, name)
-    values, frequencies = stored_values(plan, name, state[0], sums)
-    events = state[STATE_HEADER:].reshape(-1, 3)
+def integral_over_the_last_slot(plan, state, frequencies):
+    """Of the weight times the waves of all slots, and of its magnitude."""
+    events = state[STATE_HEADER:].reshape(-1, 3).copy()
     last = events[:, 2].max()
     # With the reference slot at time 0, the set is that of one outer block.
     reference = events[events[:, 2] == last - 1][0]
@@ -219,15 +214,64 @@ def test_the_time_integral_is_the_quadrature_over_the_last_slot(name):
             weight = node_weight * dense_weight(plan, moved)
             total += weight * np.exp(1j * np.tensordot(slot_times(plan, moved), frequencies, 1))
             norm += abs(weight)
+    return total, norm
+
+
+LOW_BOXES = {"three_leg": {"fermionic": 2, "bosonic": 2}, "two_leg": {"bosonic": 2}}
+
+
+@pytest.mark.parametrize("name", ["green_qq", "two_leg_ph", "two_leg_pp_q", "three_leg_ph_q", "three_leg_pp"])
+def test_the_time_integral_is_the_quadrature_over_the_last_slot(name):
+    plan, walker = warm_walker(without_symmetry(hubbard(measure=LOW_BOXES)))
+    state, sums = one_measurement(plan, walker, name)
+    values, frequencies = stored_values(plan, name, state[0], sums)
+    total, norm = integral_over_the_last_slot(plan, state, frequencies)
     low = (np.abs(frequencies) < 4).all(axis=0)
     assert values[low] == pytest.approx((total / norm)[low], abs=1e-4)
 
 
+def choices_of_a_leg(plan, state, slot):
+    """The state with that leg in the place of each hybridized operator like it, and as it is."""
+    events = state[STATE_HEADER:].reshape(-1, 3)
+    (own,) = np.flatnonzero(events[:, 2] == slot)
+    for other in [own, *np.flatnonzero((events[:, 1] == events[own, 1]) & (events[:, 2] < 0))]:
+        traded = events.copy()
+        traded[[own, other], 2] = events[[other, own], 2]
+        yield np.append(state[:STATE_HEADER], traded)
+
+
+def test_the_sum_over_choices_is_that_over_every_place_of_both_legs():
+    plan, walker = warm_walker(without_symmetry(hubbard(measure=LOW_BOXES) | {"beta": 8.0}), removes_lines=True)
+    members = []
+    while len(members) < 6:
+        state, sums = one_measurement(plan, walker, "three_leg_pp")
+        members = [both for first in choices_of_a_leg(plan, state, 0) for both in choices_of_a_leg(plan, first, 1)]
+    values, frequencies = stored_values(plan, "three_leg_pp", state[0], sums)
+    totals, norms = zip(*(integral_over_the_last_slot(plan, member, frequencies) for member in members), strict=True)
+    assert values == pytest.approx(sum(totals) / sum(norms), abs=2e-4)
+
+
+@pytest.mark.parametrize("source", [kanamori, mixing])
+def test_products_of_transformed_jumps_are_the_sum_over_their_pairs(source):
+    """A wide box makes the pairs the quicker way."""
+    found = []
+    for side in (2, 2000):
+        parsed = read_case(source(measure={"two_leg": {"bosonic": side}}))
+        plan = Plan(Setting(parsed.model(), parsed.measure))
+        walker = make_walker(plan.problem, np.random.SFC64(3))
+        walker.set_move_table(move_table(plan, {"worm": 0, "worm_new_path": 0}))
+        walker.sample(2000)
+        assert walker.segment_spectra.any() == (side == 2)
+        sums = Transformer(plan, walker).finish_block()[sections(plan)["segments"]]
+        found.append(sums.reshape(-1, 2 * side + 1)[:, side - 2 : side + 3])
+    assert found[0] == pytest.approx(found[1], abs=1e-3)
+
+
 def test_histogram_moments_give_fourier_sums():
-    times, points = np.random.default_rng(0).random(200), 256
+    times, points = np.random.default_rng(0).random(200), 32
     nearest = np.rint(times * points).astype(int)
-    moments = np.zeros((points + 1, 4))
-    np.add.at(moments, nearest, (times * points - nearest)[:, None] ** np.arange(4))
+    moments = np.zeros((points + 1, TAYLOR_TERMS))
+    np.add.at(moments, nearest, (times * points - nearest)[:, None] ** np.arange(TAYLOR_TERMS))
     frequencies = np.arange(-15, 16)
     expected = np.exp(1j * np.pi * frequencies[:, None] * times).sum(axis=1)
     assert histogram_transform(moments, frequencies) == pytest.approx(expected, abs=2e-4)
@@ -254,7 +298,7 @@ def test_library_routines_and_moves_without_inversion_keep_the_weight_at_high_or
     bath = {"energies": [-0.5, 0.05, 0.6, -0.1], "hoppings": [[0.6, 0.0], [0.5, 0.0], [0.0, 0.6], [hopping, 0.5]]}
     plan = Plan(Setting(read_case(case(40.0, {"orbitals": 2, "mu": 1.2}, {"u": 1.0, "j": 0.1}, bath)).model(), None))
     walker = make_walker(plan.problem, np.random.SFC64(3))
-    walker.set_move_table(move_table(plan, {"rotate": 100, "swap": 20}))
+    walker.set_move_table(move_table(plan, {"rotate": 100, "swap": 20}, stretches=0.01))
     walker.explore(20_000)
     for _ in range(5):
         walker.explore(500)
@@ -262,7 +306,7 @@ def test_library_routines_and_moves_without_inversion_keep_the_weight_at_high_or
         assert len(walker.state()) > STATE_HEADER + 3 * 4 * 16
         assert np.exp(logarithm) * phase == pytest.approx(dense_weight(plan, walker.state()), rel=1e-3, abs=0)
         assert walker.inverse_residual() < 1e-7
-    assert walker.tries[0, [MOVES.index("rotate"), MOVES.index("swap")], 1].min() > 100
+    assert walker.tries[0, [MOVES.index(move) for move in ("rotate", "swap", "swap_stretch")], 1].min() > 100
 
 
 @pytest.mark.parametrize("model", [kanamori, mixing])

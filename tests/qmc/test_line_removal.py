@@ -4,7 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.raw_tables import SMALL_BOXES, assert_within_errors, case, exact_tables, hubbard, kanamori, mixing, pulls
+from support.raw_tables import (
+    SMALL_BOXES,
+    assert_within_errors,
+    case,
+    exact_tables,
+    hubbard,
+    kanamori,
+    mixing,
+    pulls,
+    sample_and_compare,
+)
 
 import ctqmc
 import ctqmc.ed
@@ -154,6 +164,14 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_removal_and_its_worm_add_up_to_the_exact_functions(name):
     assert_removal_is_right(CASES[name], 1_000_000, 0.1, noise=120 if name == "a bath of rank 1" else 30)
+
+
+@pytest.mark.parametrize("by_states", [False, True])
+@pytest.mark.parametrize("source", [kanamori, mixing])
+def test_choices_of_legs_and_swapped_stretches_leave_every_table_exact(source, by_states, monkeypatch):
+    monkeypatch.setattr(planning, "MAX_SMALL_BLOCK", 1 if by_states else planning.MAX_SMALL_BLOCK)
+    forced = source(measure=SMALL_BOXES | {"line_removal": True}, moves={"swap_stretch": 20})
+    assert_within_errors(sample_and_compare(forced, 3_000_000), noise=200)
 
 
 def test_the_limit_only_moves_weight_between_removal_and_its_worm(monkeypatch):

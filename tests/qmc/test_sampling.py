@@ -32,6 +32,7 @@ def test_a_dominant_move_keeps_detailed_balance(move):
         "worm_shift_two": 40,
         "worm_twin": 80,
         "worm_drag": 30,
+        "swap_stretch": 250,
     }.get(move, 12)
     steps = 1_000_000 if move in ("rotate", "swap", "worm_new_path") else 3_000_000
     assert_within_errors(sample_and_compare(hubbard(moves={move: factor}), steps), noise=200)

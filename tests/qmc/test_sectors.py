@@ -169,7 +169,7 @@ def test_a_walker_that_is_saved_on_any_rung_retraces_its_steps():
 
 def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_sector(monkeypatch, tmp_path):
     source = two_charges(100.0)
-    source["run"]["moves"] = {"worm": 0.01}
+    source["run"]["moves"] = {"worm": 0.01, "swap_stretch": 0}
     monkeypatch.setattr(tuning, "_MAX_REFINING_ROUNDS", 2)
 
     def blocked(guess, *_):

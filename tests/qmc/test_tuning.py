@@ -59,13 +59,15 @@ def test_a_gap_gives_g_more_time_and_takes_it_evenly_from_the_rest():
 
 
 def test_each_move_has_its_own_factor_and_acceptance_rate():
-    rates = ctqmc.run(hubbard(), steps=50_000).correlators.records["run"]["acceptance"]
+    rates = ctqmc.run(hubbard(moves={"swap_stretch": 1}), steps=50_000).correlators.records["run"]["acceptance"]
     assert rates.keys() == set(MOVES)
     assert all(0 < rate <= 1 for rate in rates.values())
     plan = plan_of(hubbard())
     for factors, never in (({"moment_flip": 0}, {"moment_flip"}), ({"two_pairs": 0}, {"two_pairs", "moment_flip"})):
         assert {
-            move for move, counts in zip(MOVES, move_table(plan, factors).T, strict=True) if not counts.any()
+            move
+            for move, counts in zip(MOVES, move_table(plan, factors, stretches=1).T, strict=True)
+            if not counts.any()
         } == never
 
 

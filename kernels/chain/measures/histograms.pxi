@@ -5,10 +5,13 @@ cdef inline void deposit(scalar* histogram, int bits, int64_t ticks, scalar weig
     cdef int shift = TIME_BITS - bits
     cdef int64_t point = (ticks + (<int64_t>1 << (shift - 1))) >> shift
     cdef double x = (ticks - (point << shift)) * (<int64_t>1 << bits) * (1.0 / PERIOD)
+    cdef double square = x * x
+    cdef scalar odd = weight * x
     cdef int power
-    for power in range(TAYLOR_TERMS):
+    for power in range(0, TAYLOR_TERMS, 2):
         histogram[TAYLOR_TERMS * point + power] += weight
-        weight *= x
+        histogram[TAYLOR_TERMS * point + power + 1] += odd
+        weight, odd = weight * square, odd * square
 
 
 cdef inline scalar* histogram_row(scalar* histograms, int bits, int row) noexcept nogil:

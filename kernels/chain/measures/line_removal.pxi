@@ -7,52 +7,21 @@
 # and the Fourier transforms of the occupations. ctqmc/qmc/removal_sums.py forms their products.
 #
 # Where a determinant is nearly zero, M is huge and the configuration rare, and where it is zero no line can be removed.
-# So a determinant counts as zero here if an entry of its M exceeds a limit. The worms of the spaces that go with this
-# estimator record just what that leaves out: see `is_left_to_worm`.
+# So a determinant counts as zero here if both its M and its m exceed a limit. The worms of the spaces that go with this
+# estimator record just what that leaves out: see `is_left_to_worm`. M alone is also huge wherever two lines nearly
+# coincide. That cancels in m, and would not in the single samples of a worm.
 
-cdef bint is_within_limit(Chain* chain, Determinant* det) noexcept nogil:
-    cdef int i, j
-    for j in range(det.order):
-        for i in range(det.order):
-            if not rough_magnitude(det.inverse[j * chain.bath.capacity + i]) <= chain.removal.limit:
-                return False
-    return True
-
-
-cdef bint is_left_to_worm(Chain* chain) noexcept nogil:
-    """Whether line removal would skip this configuration, were the legs of its worm hybridized."""
-    cdef Bath* bath = &chain.bath
-    cdef WormClass* worm = chain.classes + chain.current
-    cdef Determinant* det
-    cdef Determinant* whole
-    cdef int index, slot, leg, creators
-    for index in range(bath.determinant_count):
-        det, whole = bath.determinants + index, bath.spares + index
-        whole.order = creators = det.order
-        for slot in range(worm.slot_count):
-            leg = worm.legs[slot]
-            if leg < 0 or bath.determinant_of[leg % bath.flavors] != index:
-                continue
-            if leg < bath.flavors:
-                whole.annihilators[whole.order] = LineEnd(chain.worm_times[slot], leg)
-                whole.order += 1
-            else:
-                whole.creators[creators] = LineEnd(chain.worm_times[slot], leg - bath.flavors)
-                creators += 1
-        if whole.order == det.order:
-            continue
-        memcpy(whole.annihilators, det.annihilators, det.order * sizeof(LineEnd))
-        memcpy(whole.creators, det.creators, det.order * sizeof(LineEnd))
-        if whole.order > bath.capacity or not factorize(bath, whole):
-            return True
-        complete_inverse(bath, whole)
-        if not is_within_limit(chain, whole):
-            return True
-    return False
+cdef enum:
+    MOST_CANCELLATION = 1000  # of M over the limit. Rounding then leaves m at least four digits
 
 
 cdef inline void fill_end_waves(Removal* removal, double* waves, LineEnd end) noexcept nogil:
     fill_waves(waves, waves + removal.reach, removal.reach, M_PI * end.time / PERIOD, True)
+
+
+cdef inline float* next_lines(Removal* removal) noexcept nogil:
+    """The first free place in the buffer."""
+    return removal.lines + <size_t>removal.count * 2 * removal.pair_count * removal.entry_count
 
 
 cdef void write_entries(Removal* removal, float* out) noexcept nogil:
@@ -70,12 +39,12 @@ cdef void write_entries(Removal* removal, float* out) noexcept nogil:
         out[2 * e + 1] = <float>(imaginary_part(even) + real_part(odd))
 
 
-cdef void transform_determinant(Chain* chain, int index, float* out) noexcept nogil:
-    """m for every pair of its flavors: real waves on both sides of M, in two matrix products."""
+cdef void transform_determinant(Chain* chain, int index, Determinant* det, int order) noexcept nogil:
+    """m of so many lines, for every pair of its flavors: real waves on both sides of M, in two matrix products."""
     cdef Bath* bath = &chain.bath
     cdef Removal* removal = &chain.removal
-    cdef Determinant* det = bath.determinants + index
-    cdef int width = 2 * removal.reach, order = det.order if is_within_limit(chain, det) else 0
+    cdef float* out = next_lines(removal)
+    cdef int width = 2 * removal.reach
     cdef int first = bath.group_starts[index], last = bath.group_starts[index + 1], a, b, i, j, k, count
     cdef scalar factor
     cdef scalar* left
@@ -109,6 +78,63 @@ cdef void transform_determinant(Chain* chain, int index, float* out) noexcept no
             if count:
                 add_outer_products(width, width, count, removal.right, removal.left, removal.sums)
             write_entries(removal, out + 2 * removal.entry_count * removal.pair_of[a * bath.flavors + b])
+
+
+cdef bint is_within_limit(Chain* chain, int index, Determinant* det) noexcept nogil:
+    cdef Bath* bath = &chain.bath
+    cdef Removal* removal = &chain.removal
+    cdef int first = bath.group_starts[index], last = bath.group_starts[index + 1], a, b, i, j
+    cdef double size
+    cdef bint is_large = False
+    cdef float* entries
+    for j in range(det.order):
+        for i in range(det.order):
+            size = rough_magnitude(det.inverse[j * bath.capacity + i])
+            if not size <= MOST_CANCELLATION * removal.limit:
+                return False
+            is_large |= size > removal.limit
+    if not is_large:
+        return True
+    transform_determinant(chain, index, det, det.order)
+    for a in bath.coupled[first:last]:
+        for b in bath.coupled[first:last]:
+            entries = next_lines(removal) + 2 * removal.entry_count * removal.pair_of[a * bath.flavors + b]
+            for i in range(2 * removal.entry_count):
+                if fabs(entries[i]) > removal.limit * removal.unit:
+                    return False
+    return True
+
+
+cdef bint is_left_to_worm(Chain* chain) noexcept nogil:
+    """Whether line removal would skip this configuration, were the legs of its worm hybridized."""
+    cdef Bath* bath = &chain.bath
+    cdef WormClass* worm = chain.classes + chain.current
+    cdef Determinant* det
+    cdef Determinant* whole
+    cdef int index, slot, leg, creators
+    for index in range(bath.determinant_count):
+        det, whole = bath.determinants + index, bath.spares + index
+        whole.order = creators = det.order
+        for slot in range(worm.slot_count):
+            leg = worm.legs[slot]
+            if leg < 0 or bath.determinant_of[leg % bath.flavors] != index:
+                continue
+            if leg < bath.flavors:
+                whole.annihilators[whole.order] = LineEnd(chain.worm_times[slot], leg)
+                whole.order += 1
+            else:
+                whole.creators[creators] = LineEnd(chain.worm_times[slot], leg - bath.flavors)
+                creators += 1
+        if whole.order == det.order:
+            continue
+        memcpy(whole.annihilators, det.annihilators, det.order * sizeof(LineEnd))
+        memcpy(whole.creators, det.creators, det.order * sizeof(LineEnd))
+        if whole.order > bath.capacity or not factorize(bath, whole):
+            return True
+        complete_inverse(bath, whole)
+        if not is_within_limit(chain, index, whole):
+            return True
+    return False
 
 
 cdef inline void add_occupations(
@@ -180,9 +206,11 @@ cdef void transform_occupations(Chain* chain, scalar* spectra) noexcept nogil:
 cdef void record_lines(Chain* chain, scalar phase) noexcept nogil:
     cdef Removal* removal = &chain.removal
     cdef size_t row = removal.count
+    cdef Determinant* det
     cdef int index
     for index in range(chain.bath.determinant_count):
-        transform_determinant(chain, index, removal.lines + row * 2 * removal.pair_count * removal.entry_count)
+        det = chain.bath.determinants + index
+        transform_determinant(chain, index, det, det.order if is_within_limit(chain, index, det) else 0)
     if removal.bosonic_count:
         transform_occupations(chain, removal.occupations + row * chain.bath.flavors * 2 * removal.bosonic_count)
     removal.phases[row] = phase

@@ -36,8 +36,15 @@ cdef void measure(Chain* chain) noexcept nogil:
         measure_green_worm(chain, weight_phase(chain))
     elif worm.completes_removal:
         if is_costly_turn(chain, True) and is_left_to_worm(chain):
-            record_sample(chain, weight_phase(chain) * (1.0 / max(chain.removal.thinning, 1)))
+            record_sample(chain, chain.worm_times, weight_phase(chain) * (1.0 / max(chain.removal.thinning, 1)))
+    elif worm.frequencies == 0 and worm.sums_choices:
+        draw_leg_choices(chain, weight_phase(chain))
     elif worm.frequencies == 0:
-        record_sample(chain, weight_phase(chain))
-    elif is_costly_turn(chain, True):
-        measure_time_integral(chain, weight_phase(chain) * <double>chain.meter.thinning)
+        record_sample(chain, chain.worm_times, weight_phase(chain))
+    elif worm.sums_choices:
+        if is_costly_turn(chain, True):
+            measure_leg_choices(chain, weight_phase(chain) * <double>chain.meter.thinning)
+    else:
+        is_costly_turn(chain, True)
+        if chain.meter.turns[1] % chain.meter.integral_thinning == 0:
+            measure_time_integral(chain, weight_phase(chain) * <double>chain.meter.integral_thinning)

@@ -7,10 +7,50 @@
 
 cdef enum:
     TIME_PAIRS = 4  # in one measurement. Only the noise of the small remainder depends on it
+    WAVES_FOR_A_PAIR = 3  # frequencies of one jump that take as long as half a deposit
 
 
 cdef inline int pair_row(Chain* chain, int one, int other) noexcept nogil:
     return chain.meter.segment_rows[one * chain.bath.flavors + other]
+
+
+cdef void deposit_jumps(Chain* chain, int count, scalar phase) noexcept nogil:
+    cdef Meter* meter = &chain.meter
+    cdef Jump* jumps = meter.jumps
+    cdef int i, j
+    for i in range(count):
+        for j in range(i + 1):
+            deposit(
+                histogram_row(meter.segments, meter.segment_bits, pair_row(chain, jumps[i].flavor, jumps[j].flavor)),
+                meter.segment_bits, jumps[i].time - jumps[j].time,
+                phase * (jumps[i].size * jumps[j].size * (0.5 if i == j else 1)),
+            )
+
+
+cdef void transform_jumps(Chain* chain, int count, scalar phase) noexcept nogil:
+    """The same sum over pairs, as a product of the Fourier sums of two flavors."""
+    cdef Meter* meter = &chain.meter
+    cdef int flavors = chain.bath.flavors, half = meter.segment_frequencies, width = 2 * half, i, j, k
+    cdef double* waves = meter.jump_waves + flavors * width
+    cdef double* one
+    cdef double* other
+    cdef double size
+    cdef scalar* sums
+    cdef scalar weight
+    memset(meter.jump_waves, 0, flavors * width * sizeof(double))
+    for i in range(count):
+        if i == 0 or meter.jumps[i].time != meter.jumps[i - 1].time:
+            fill_waves(waves, waves + half, half, M_PI * meter.jumps[i].time / PERIOD, False)
+        one, size = meter.jump_waves + meter.jumps[i].flavor * width, meter.jumps[i].size
+        for k in range(width):
+            one[k] += size * waves[k]
+    for i in range(flavors):
+        for j in range(i + 1):
+            one, other = meter.jump_waves + i * width, meter.jump_waves + j * width
+            sums, weight = meter.segment_spectra + pair_row(chain, i, j) * width, phase * (0.5 if i == j else 1.0)
+            for k in range(half):
+                sums[k] += weight * (one[k] * other[k] + one[half + k] * other[half + k])
+                sums[half + k] += weight * (one[half + k] * other[k] - one[k] * other[half + k])
 
 
 cdef void measure_steps(Chain* chain, scalar phase) noexcept nogil:
@@ -29,13 +69,10 @@ cdef void measure_steps(Chain* chain, scalar phase) noexcept nogil:
             filled[j] += jumps[count].size * (PERIOD - trace.events[i].time) * (1.0 / PERIOD)
             count += after[j] != before[j]
         before = after
-    for i in range(count):
-        for j in range(i + 1):
-            deposit(
-                histogram_row(meter.segments, meter.segment_bits, pair_row(chain, jumps[i].flavor, jumps[j].flavor)),
-                meter.segment_bits, jumps[i].time - jumps[j].time,
-                phase * (jumps[i].size * jumps[j].size * (0.5 if i == j else 1)),
-            )
+    if WAVES_FOR_A_PAIR * <double>count * count > (count + flavors * flavors) * <double>meter.segment_frequencies:
+        transform_jumps(chain, count, phase)
+    else:
+        deposit_jumps(chain, count, phase)
     for i in range(flavors):
         for j in range(flavors):
             meter.static_segments[pair_row(chain, i, j)] += phase * (filled[i] * filled[j])

@@ -1,6 +1,6 @@
 # A worm as one point in time, for a non-uniform Fourier transform.
 
-cdef void record_sample(Chain* chain, scalar phase) noexcept nogil:
+cdef void record_sample(Chain* chain, int64_t* times, scalar phase) noexcept nogil:
     """Times against the last slot but one, as angles. The strength takes the half-integer part of fermions."""
     cdef Meter* meter = &chain.meter
     cdef WormClass* worm = chain.classes + chain.current
@@ -10,7 +10,7 @@ cdef void record_sample(Chain* chain, scalar phase) noexcept nogil:
     cdef int axis, slot, reference = worm.slot_count - 2
     for axis in range(worm.slot_count - 1):
         slot = axis + (axis == reference)
-        sample.angles[axis] = (chain.worm_times[slot] - chain.worm_times[reference]) * (2 * M_PI / PERIOD)
+        sample.angles[axis] = (times[slot] - times[reference]) * (2 * M_PI / PERIOD)
         if worm.legs[slot] >= 0:
             half_angle += 0.5 * sample.angles[axis]
     twist.real, twist.imag = cos(half_angle), sin(half_angle)
