@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ..kernels.constants import STATE_HEADER
 from ..kernels.problem import Rung
@@ -49,6 +50,7 @@ _ROUNDING_JUMPS, _UNKNOWN = 20, 1e9
 _ALIKE = 0.15  # the largest difference of two traits in one sector
 _FROZEN = 0.1  # what the squares of the times gain from an uneven division; 0.5 for a spin that never turns
 _CHARGE_TRAIT = 0.3  # for each electron, so that half of one tells sectors apart
+_DEGENERATE = 1e-8  # two energies, far above their rounding
 _ENERGY, _CHARGE, _PINNED = 1, 2, 3  # rungs
 
 
@@ -83,6 +85,18 @@ class Survey:
         self.walker = make_walker(problem, np.random.SFC64(0))
         self._local_moves = moves = wormless_moves(plan, swaps=0.0)
         self._probes = [rungs.energy_probe(problem, moves), rungs.charge_probe(problem, moves)]
+
+    @property
+    def level_of_kind(self) -> Array:
+        """A number that the kinds share over which the multiplet of any ground state is spread."""
+        local = self._plan.problem.local
+        charges = np.rint(local.occupations.sum(axis=1))
+        block_of = np.repeat(np.arange(len(charges)), local.dimensions)
+        is_member = abs(local.energies - local.energies.min() - self._grounds[:, None]) < _DEGENERATE
+        blocks, states = np.nonzero(is_member & (charges[:, None] == charges[block_of]))
+        links = np.zeros((self.kind_of.max() + 1,) * 2, dtype=bool)
+        links[self.kind_of[blocks], self.kind_of[block_of[states]]] = True
+        return np.asarray(connected_components(links, directed=False)[1])
 
     @staticmethod
     def is_needed(plan: Plan) -> bool:

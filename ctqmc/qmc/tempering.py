@@ -114,7 +114,7 @@ def find_tempering(plan: Plan) -> Work[Tempering]:
     orders = np.linspace(np.sqrt(order), np.sqrt(_HOTTEST_ORDER), 1 + count) ** 2
     ratios = orders / orders[0]
     times = np.array([sector.traits[: survey.kind_of.max() + 1] for sector in sectors])
-    shifts = _levelling_shifts(times, sectors)
+    shifts = _levelling_shifts(times, sectors, survey.level_of_kind)
     log_weights = ratios * (lowest.energy + times[0] @ shifts * (ratios < 1))
     minor = sum(np.exp(-max(least_excess(sector, lowest, 2.0), 0.0)) for sector in others)
     guess = Tempering(
@@ -130,15 +130,20 @@ def find_tempering(plan: Plan) -> Work[Tempering]:
     return (yield from _tuned(guess, plan, survey.walker))
 
 
-def _levelling_shifts(times: Array, sectors: list[Sector]) -> Array:
+def _levelling_shifts(times: Array, sectors: list[Sector], level_of_kind: Array) -> Array:
     """Beta times a shift for each kind of block, which makes the sectors about equal on the hotter rungs.
 
     A rare sector then comes to rung 0 often and briefly, and not seldom and for long, which no error bar could follow.
+    Blocks are only ever lowered, and the members of a multiplet alike. A sector that the survey has missed could else
+    lie far below the lowest one on the hotter rungs, and keep every round trip to itself.
     """
-    differences, excess = times[1:] - times[0], np.array([s.energy - sectors[0].energy for s in sectors[1:]])
-    overlaps = differences @ differences.T + np.eye(len(excess)) / _MOST_SHIFT
-    shifts = -differences.T @ np.linalg.solve(overlaps, np.minimum(excess, _MOST_SHIFT))
-    return np.asarray(shifts - shifts.min())
+    from scipy.optimize import nnls  # slow to import, and few runs get here
+
+    members = level_of_kind[:, None] == np.arange(level_of_kind.max() + 1)
+    excess = np.minimum([sector.energy - sectors[0].energy for sector in sectors[1:]], _MOST_SHIFT)
+    equations = np.vstack([(times[1:] - times[0]) @ members, np.eye(members.shape[1]) / np.sqrt(_MOST_SHIFT)])
+    lowering, _ = nnls(equations, np.pad(excess, (0, members.shape[1])))
+    return np.asarray(lowering.max() - lowering[level_of_kind])
 
 
 def _tuned(tempering: Tempering, plan: Plan, walker: Walker) -> Work[Tempering]:

@@ -69,7 +69,7 @@ _GREEN_SHARE_IN_GAP = 0.12
 # From the parts of the error of chi(q) for Sr2RuO4 with spin-orbit coupling.
 _SPIN_FLIP_SHARES = {"two_leg_ph": 0.1, "three_leg_ph": 0.5}
 # Beside line removal, the pp channel has by far the largest errors at low frequency, where its plain worms are best.
-_PAIR_FACTORS = {"two_leg_pp": 2.5, "three_leg_pp": 3.0}
+_PAIR_FACTORS = {"two_leg_pp": 5.0, "three_leg_pp": 8.0}
 _INSERTION_SLOTS = 16  # of the insertion table for each class on average, to follow the shares within a few per cent
 
 

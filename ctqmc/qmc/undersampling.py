@@ -53,13 +53,14 @@ class Undersampling(NamedTuple):
     def of(cls, plan: Plan, tuner: Tuner, visits: Array, owners: Array, round_trips: int) -> Undersampling:
         """`visits` is [bin, class], and `owners` is the rank that filled each bin."""
         stays, skew, volume_skew = _stays_and_skews(visits[np.argsort(owners, kind="stable")])
-        sector_weight = 0.0
+        sector_weight, count = 0.0, visits[:, 0].sum()
         if tuner.tempering.sectors > 1:
             trips, minor = max(round_trips, _FEWEST_TRIPS), min(tuner.tempering.minor_weight, 0.5)
             sector_weight = minor * (_FEWEST_TRIPS / trips) ** 2 * (trips < TRUSTED_TRIPS)
+            # A rare sector comes so briefly that every costly measurement may miss it, however many trips there are.
+            sector_weight = max(sector_weight, min(minor, _UNSEEN_STAYS * tuner.intervals()[1] / count))
             neighbours = len(owners) - len(np.unique(owners))
             skew[0] = np.sqrt(_SHARED_TRIPS * neighbours / trips * 4 * minor * (1 - minor))
-        count = visits[:, 0].sum()
         hidden, volumes = (
             tuner.hidden_volumes(count * tuner.intervals()[0]),
             visits.sum(axis=0) / (tuner.weights * count),

@@ -37,6 +37,7 @@ SLOWER_MODELS = {
     "hot rungs that their first tuning missed, and that then keep the walker": (1, 83),
     "a class with a few hundred stays, which has had too few long ones": (1, 66),
     "a long-lived pair between charges that the plain moves cross": (2, 144),
+    "a rare sector that comes too briefly for the costly measurements": (1, 111),
     "walks of the survey whose determinants are only rounding": (2, 62),
 }
 

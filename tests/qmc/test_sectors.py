@@ -200,3 +200,16 @@ def test_the_traps_are_right_within_errors(name, steps):
     result = ctqmc.run(trap(name), steps=steps)
     assert max(sigmas(result, exact_result(trap(name)))) < 4
     assert result.density(0).error < 0.005
+
+
+def test_the_hotter_rungs_shift_the_members_of_a_multiplet_alike():
+    """The S_z = 0 member of the lowest triplet is an excited state of its block, so the survey never starts there."""
+    levels = [[-0.14, 0.0, 0.004], [0.0, -0.09, 0.0], [0.004, 0.0, 0.25]]
+    bath = {"energies": [-1.2, -0.47, 0.76], "hoppings": np.diag([0.586, 0.268, 0.243]).tolist()}
+    plan = plan_of(case(126.0, {"orbitals": 3, "mu": 1.4186, "levels": levels}, {"u": 0.5375, "j": 0.114}, bath, {}))
+    shifts, local = finished(find_tempering(plan)).block_shifts, plan.problem.local
+    spectra = np.split(local.energies, np.cumsum(local.dimensions)[:-1])
+    partners = np.array([[np.isclose(other, own[0], rtol=0, atol=1e-9).any() for other in spectra] for own in spectra])
+    assert np.ptp(shifts) * plan.model.beta > 5
+    assert (partners != partners.T).any()
+    assert np.array_equal(*shifts[np.array(np.nonzero(partners))])
