@@ -40,16 +40,20 @@ class Comparison:
 
     def lines(self, routes: list[Callable[[Comparison, Result], Route]]) -> Iterator[Line]:
         title = f"{self._function.replace('_', '-')} box, all components, variance x time"
-        self._ours.draw(self._seeds)
-        ours = largest(self._ours.cost(key) for key in self._components)
+        self._ours.draw(self._seeds // 2)
+        theirs: list[Route] = []
         if self._effort.peer is None:
             recorded = baseline.COSTS[self._function, self._name] * sum(1 / worm.images for _, worm in self._classes)
             note = f"{baseline.NOTE}; plain worm, each class taken to cost as (0, 0, 1, 1)"
-            yield Line.of_costs(title, self._name, ours, recorded, note)
-            return
-        reference = reference_for(self._name, self._effort.seconds(4.0), "plain")
-        for route in routes:
-            yield Line.of_costs(title, self._name, ours, *route(self, reference))
+            theirs.append((recorded, note))
+        else:
+            reference = reference_for(self._name, self._effort.seconds(4.0), "plain")
+            theirs += [route(self, reference) for route in routes]
+        # Ours come before and after, so that a machine whose speed drifts treats both alike.
+        self._ours.draw(self._seeds - self._seeds // 2)
+        ours = largest(self._ours.cost(key) for key in self._components)
+        for cost, note in theirs:
+            yield Line.of_costs(title, self._name, ours, cost, note)
 
     def _read(self, result: Result) -> Mapping[object, Estimate]:
         return {key: _box_of(result, *key, BOX) for key in self._components}
@@ -66,6 +70,22 @@ class Comparison:
         cost = total(series.cost_of(scatter(series.values)) * (1 / worm.images) for _, worm, series in runs)
         checked = check([to_check(table, worm.component, series, reference) for table, worm, series in runs])
         return cost, f"plain worm, {len(runs)} class(es); {checked}"
+
+    def line_removal(self, reference: Result) -> Route:
+        """One run gives all classes whose two pairs of legs keep their orbitals. Worms have to do the rest."""
+        assert self._effort.peer is not None
+        reached = [worm for _, worm in self._classes if estimators.is_reached_by_removal(worm.component)]
+        estimator = estimators.four_leg_by_removal(self._name, self._case, [worm.component for worm in reached], BOX)
+        series = PeerSeries(self._effort.peer, self._case, estimator, self._effort.seconds(0.5))
+        series.draw(self._seeds)
+        costs = [largest(series.cost_of(scatter(series.values[:, i])) * (1 / w.images) for i, w in enumerate(reached))]
+        for table, worm in self._classes:
+            if worm not in reached:
+                others = self._peer_runs(table, worm.component)
+                costs.append(others.cost_of(scatter(others.values)) * (1 / worm.images))
+        exact = [reference.four_leg(worm.component, *_grid("four_leg", CHECKED)).value[None] for worm in reached]
+        checked = check([(middle(series.values[:, i], CHECKED, has_transfer=True), x) for i, x in enumerate(exact)])
+        return total(costs), f"line removal, and {len(costs) - 1} class(es) by the plain worm; {checked}"
 
     def symmetric_three_leg(self, reference: Result) -> Route:
         """In one orbital, the three-leg function is G_0 G_0 (Y + K1) / U. K1 is free."""
@@ -117,7 +137,8 @@ def three_leg(effort: Effort, name: str) -> Iterator[Line]:
 
 
 def four_leg(effort: Effort, name: str) -> Iterator[Line]:
-    routes = [Comparison.plain, Comparison.one_improved_leg, *[Comparison.symmetric_four_leg] * (name == "A")]
+    routes = [Comparison.plain, Comparison.line_removal, Comparison.one_improved_leg]
+    routes += [Comparison.symmetric_four_leg] * (name == "A")
     return Comparison(effort, name, "four_leg", ("four_leg",)).lines(routes)
 
 

@@ -39,6 +39,7 @@ _WEIGHT_FACTORS = {"Ucaca": 3, "Uccaa": 35, "NQQdag": 2, "QQdd": 25, "QQQQ": 3, 
 # Steps between measurements, near the best of scans over a factor of 8. That of n(tau) for B is not from a scan.
 _GREEN_INTERVALS = {"A": 40, "B": 90}
 _OCCUPATION_INTERVALS = {"A": 30, "B": 100}
+_REMOVAL_INTERVALS = {"A": 50, "B": 300}
 _OCCUPATION_POINTS = 24
 
 
@@ -66,6 +67,29 @@ def worm(case: str, impurity: Case, table: str, component: Component, box: Box) 
         share,
         first_weight=_FIRST_WEIGHTS[case] * _WEIGHT_FACTORS.get(switch, 1),
     )
+
+
+def is_reached_by_removal(component: Component) -> bool:
+    """Flips of the spin follow by SU(2)."""
+    return component[0] // 2 == component[1] // 2 and component[2] // 2 == component[3] // 2
+
+
+def four_leg_by_removal(case: str, impurity: Case, components: list[Component], box: Box) -> Estimator:
+    """As [component, n, n2, m], each the mean of its equals. All orbitals must be alike."""
+    flavors = impurity.model().flavors
+    first, second = np.triu_indices(flavors)
+
+    def read(data: Mapping[str, Array]) -> Array:
+        pairs = impurity.beta * data["g4iw"].reshape(flavors, flavors, *box.shape("nnm"))[first, second]
+        found = []
+        for i, j, k, _ in components:
+            alike = (first // 2 == second // 2) == (i // 2 == k // 2)
+            equal, opposite = (pairs[alike & ((first + second) % 2 == odd)].mean(axis=0) for odd in (0, 1))
+            found.append(equal - opposite if i != j else opposite if (i + k) % 2 else equal)
+        return np.array(found)
+
+    options = {"FourPnt": 4, "N4iwf": box.fermionic, "N4iwb": box.bosonic, "segment": int(case == "A")}
+    return Estimator("line removal", {**options, "NCorr": _REMOVAL_INTERVALS[case]}, ["g4iw"], read)
 
 
 def walk(case: str, component: Component | None) -> Estimator:

@@ -29,7 +29,7 @@ def vertex(effort: Effort, name: str) -> Iterator[Line]:
 
     seeds = effort.seeds(4)
     ours = OurSeries(Solver(case), effort.seconds(5.0), read)
-    ours.draw(seeds)
+    ours.draw(seeds if effort.peer is None else seeds // 2)
     if effort.peer is None:
         yield Line(title, name, ours.cost("F"), note="no baseline is recorded for it")
         return
@@ -44,6 +44,7 @@ def vertex(effort: Effort, name: str) -> Iterator[Line]:
             ("paper's combined vertex", region.plain_terms(case.model()), 0.5, "plain"),
         ]
     inside = leg_product(region.legs) <= CUTOFFS[name] ** 4
+    costs = []
     for route, terms, seconds, kind in routes:
         theirs = [
             PeerSeries(effort.peer, case, estimators.worm(name, case, *term[:3]), effort.seconds(seconds))
@@ -54,4 +55,8 @@ def vertex(effort: Effort, name: str) -> Iterator[Line]:
         reference, runs = reference_for(name, effort.seconds(3.0), kind), [*zip(terms, theirs, strict=True)]
         checked = check([to_check(term.table, term.component, series, reference) for term, series in runs])
         peer = shared_optimally([region.cost(term, series, reference, inside) for term, series in runs])
-        yield Line.of_costs(title, name, ours.cost("F"), peer, f"{route}, {len(terms)} run(s); {checked}")
+        costs.append((peer, f"{route}, {len(terms)} run(s); {checked}"))
+    # Ours come before and after, so that a machine whose speed drifts treats both alike.
+    ours.draw(seeds - seeds // 2)
+    for peer, note in costs:
+        yield Line.of_costs(title, name, ours.cost("F"), peer, note)

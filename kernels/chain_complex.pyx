@@ -48,4 +48,9 @@ cdef inline void gemv(
         blas_gemv("T", &used, &rows, &one, matrix, &inner, x, &stride, &zero, y, &stride)
 
 
+cdef inline void ger(scalar* matrix, int n, int stride, scalar factor, scalar* column, scalar* row) noexcept nogil:
+    cdef int step = 1
+    blas_ger(&n, &n, &factor, row, &step, column, &step, matrix, &stride)
+
+
 include "chain/walker.pxi"

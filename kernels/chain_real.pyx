@@ -2,7 +2,7 @@
 
 from libc.math cimport copysign, fabs
 # The linter cannot see that the included files use these.
-from scipy.linalg.cython_blas cimport dgemm as blas_gemm, dgemv as blas_gemv, dger as blas_ger  # no-cython-lint
+from scipy.linalg.cython_blas cimport dgemm as blas_gemm, dgemv as blas_gemv  # no-cython-lint
 from scipy.linalg.cython_lapack cimport dgetrf as lapack_getrf, dgetri as lapack_getri  # no-cython-lint
 
 ctypedef double scalar
@@ -44,6 +44,10 @@ cdef inline void gemv(
         vector_times(matrix, rows, used, x, y)
     else:
         times_vector(matrix, rows, inner, used, x, y)
+
+
+cdef inline void ger(scalar* matrix, int n, int stride, scalar factor, scalar* column, scalar* row) noexcept nogil:
+    add_outer(matrix, n, stride, factor, column, row)
 
 
 include "chain/walker.pxi"

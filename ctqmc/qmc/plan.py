@@ -53,7 +53,7 @@ class Setting:
 
     @property
     def is_newly_rotated(self) -> bool:
-        """Only then are those limits wider. In the user's basis, whole blocks of 5 left a cold triplet stuck."""
+        """Only then are those limits wider, so that checkpoints in the user's basis keep their layout."""
         return self.rotation is not None and not self.has_old_layout
 
     @property

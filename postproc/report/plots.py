@@ -171,7 +171,7 @@ def vertex(result: Result, options: Options) -> Figure:
             inner = box.indices("n")
             with suppress(NotMeasuredError):
                 rest = result.vertex(options.orbitals, inner[:, None], inner, m, part="rest", spin=spin)
-                _map(row[2], inner, inner, rest.value.real, f"Re ({name} $-$ asymptotic part), measured")
+                _map(row[2], inner, inner, rest.value.real, f"Re ({name} $-$ asymptotic part), in its box")
         for axes in row:
             axes.set(xlabel="$n$", ylabel="$n'$")
     return figure

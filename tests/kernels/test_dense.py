@@ -21,6 +21,7 @@ EXPORTS = """
 void run_decay(double* gaps, double ticks, double* x, double* y, int n) { decay(gaps, ticks, x, y, n); }
 void run_times_vector(double* a, int m, int n, int k, double* x, double* y) { times_vector(a, m, n, k, x, y); }
 void run_vector_times(double* a, int m, int n, int k, double* x, double* y) { vector_times(a, m, k, x, y); }
+void run_add_outer(double* a, int n, int stride, double* x, double* y) { add_outer(a, n, stride, 0.5, x, y); }
 """
 
 
@@ -64,3 +65,12 @@ def test_products_ignore_what_lies_in_the_padding(library, transposed, left_out)
         product(arguments[0].ctypes, rows, inner, used, arguments[1].ctypes, result.ctypes)
         assert result[:rows] == pytest.approx(source @ matrix if transposed else matrix @ source, abs=1e-13)
         assert result[-1] == -7
+
+
+@pytest.mark.parametrize("size", [1, 4, 7, 18])
+def test_an_outer_product_changes_only_its_square(library, size):
+    column, row, *rows = np.random.default_rng(0).standard_normal((22, 20))
+    matrix, expected = np.array(rows), np.array(rows)
+    expected[:size, :size] += 0.5 * np.outer(column[:size], row[:size])
+    library.run_add_outer(matrix.ctypes, size, 20, column.ctypes, row.ctypes)
+    assert matrix == pytest.approx(expected, abs=1e-14)

@@ -1,8 +1,8 @@
 /* Real vectors of tens of states: their propagation, and their products with a matrix.
  *
  * At this size a call into BLAS costs more than its arithmetic, and libm has no portable exponential of a vector.
- * No loop here has a remainder. So every vector needs DENSE_PADDING entries of room after it, and every matrix as many
- * rows of finite numbers. What a result leaves in that room means nothing.
+ * Only the last routine has a loop with a remainder. For the others, every vector needs DENSE_PADDING entries of room
+ * after it, and every matrix as many rows of finite numbers. What a result leaves in that room means nothing.
  */
 #include <stdint.h>
 
@@ -75,6 +75,16 @@ BODY vector_times_body(const double* matrix, int columns, int inner, const doubl
     }
 }
 
+/* matrix[j, i] += factor column[j] row[i], for a square of n whose rows lie `stride` apart */
+BODY add_outer_body(double* matrix, int n, int stride, double factor, const double* column, const double* row) {
+    for (int j = 0; j < n; j++, matrix += stride) {
+        const double left = factor * column[j];
+        int i = 0;
+        for (; i + 4 <= n; i += 4) LANES_AT(matrix + i) += LANES_AT(row + i) * left;
+        for (; i < n; i++) matrix[i] += row[i] * left;
+    }
+}
+
 /* On x86 each body is compiled twice, and the processor that runs it chooses. The tests define DENSE_BASELINE. */
 #if defined(__x86_64__) && !defined(DENSE_BASELINE)
 #define DISPATCHED(name, parameters, arguments)                                                     \
@@ -91,3 +101,4 @@ BODY vector_times_body(const double* matrix, int columns, int inner, const doubl
 DISPATCHED(decay, (const double* g, double t, const double* x, double* y, int n), (g, t, x, y, n))
 DISPATCHED(times_vector, (const double* a, int m, int n, int k, const double* x, double* y), (a, m, n, k, x, y))
 DISPATCHED(vector_times, (const double* a, int m, int n, const double* x, double* y), (a, m, n, x, y))
+DISPATCHED(add_outer, (double* a, int n, int s, double f, const double* x, const double* y), (a, n, s, f, x, y))

@@ -61,10 +61,10 @@ cdef inline void row_times(scalar* matrix, int n, int stride, scalar* row, scala
 cdef inline void add_rank_one(
     scalar* matrix, int n, int stride, scalar factor, scalar* column, scalar* row
 ) noexcept nogil:
-    cdef int i, j, step = 1
+    cdef int i, j
     cdef scalar left
     if n >= BLAS_WORTHWHILE:
-        blas_ger(&n, &n, &factor, row, &step, column, &step, matrix, &stride)
+        ger(matrix, n, stride, factor, column, row)
         return
     for j in range(n):
         left = factor * column[j]

@@ -5,6 +5,7 @@ cdef extern from "numerics/dense.h" nogil:
     void decay(double* energies, double ticks, double* source, double* result, int count)
     void times_vector(double* matrix, int rows, int columns, int inner, double* source, double* result)
     void vector_times(double* matrix, int columns, int inner, double* source, double* result)
+    void add_outer(double* matrix, int n, int stride, double factor, double* column, double* row)
 
 cdef enum:
     DECAY_WORTHWHILE = 5  # states: past one vector of four, where the vector exponential beats calls to exp
