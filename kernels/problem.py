@@ -43,7 +43,7 @@ class WormClass:
     twins: tuple[int, int] = (0, 0)  # its neighbours in the ring of classes that differ from it only in d or q
     green_row: int = -1  # its row of `Walker.green`, if it is summed over the choices of the worm
     completes_removal: bool = False  # whether it records only what line removal leaves out
-    sums_choices: bool = False  # whether its plain legs are summed over the places that they can trade
+    sums_choices: bool = False  # whether its legs are summed over the places that they can trade
     frequencies: int = 0  # from 0 up, of the last slot if its time is integrated,
     first_frequencies: int = 0  # and then of the first of three
 

@@ -256,6 +256,7 @@ class Plan:
             self.integrates,
             self._segment_rows,
             has_many_lines=self.setting.removes_lines,
+            has_single_states=bool(self.eigenbasis.dimensions.max() == 1),
         )
         return Problem(
             beta=self.model.beta,

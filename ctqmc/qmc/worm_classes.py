@@ -10,7 +10,7 @@ import numpy as np
 from ..impurity.symmetry import Symmetry
 from ..kernels.problem import WormClass, Worms
 from ..postproc.base.arrays import Array, Component
-from ..postproc.data.spaces import Operator
+from ..postproc.data.spaces import Function, Operator, Space
 from .orbits import SpacePlan
 
 
@@ -22,6 +22,7 @@ def describe_worms(
     segment_rows: Array,
     *,
     has_many_lines: bool,
+    has_single_states: bool,
 ) -> Worms:
     """Classes are numbered from 1, space after space."""
     twins, classes = _twins(spaces), [WormClass()]
@@ -29,8 +30,6 @@ def describe_worms(
     for name, plan in spaces.items():
         family = range(len(classes), len(classes) + len(plan.classes))
         counts = [(side + 1) // 2 for side in plan.cube_shape] if integrates(name) else [0]
-        is_plain = not (plan.space.is_improved or plan.space.by_removal)
-        sums_choices = has_many_lines and is_plain and len(plan.space.slots) > 2
         for index, sampled in zip(family, plan.classes, strict=True):
             slots = plan.space.operators(sampled.component)
             classes.append(
@@ -41,7 +40,7 @@ def describe_worms(
                     twins=twins[index],
                     green_row=index - family.start if name == "green" else -1,
                     completes_removal=plan.space.by_removal,
-                    sums_choices=sums_choices,
+                    sums_choices=has_many_lines and _gains_from_choices(plan.space, has_single_states),
                     frequencies=counts[-1],
                     first_frequencies=counts[0] if len(counts) > 1 else 0,
                 )
@@ -49,6 +48,13 @@ def describe_worms(
             for factor, member in symmetry.mean_of_equals(sampled.component) if name == "green" else ():
                 green_classes[member], green_factors[member] = index, factor
     return Worms(classes, green_classes, green_factors, segment_rows)
+
+
+def _gains_from_choices(space: Space, has_single_states: bool) -> bool:
+    """Legs with q can trade only between single states. Beside a time integral, that costs as much as it gains."""
+    if len(space.slots) < 3 or space.by_removal:
+        return False
+    return not space.is_improved or (has_single_states and space.function is Function.FOUR_LEG)
 
 
 def _twins(spaces: dict[str, SpacePlan]) -> dict[int, tuple[int, int]]:

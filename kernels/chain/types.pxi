@@ -130,7 +130,7 @@ ctypedef struct WormClass:
     int32_t family_start, family_stop  # the classes that differ from it only in flavors
     int32_t twins[2]  # its neighbours in the ring of classes that differ from it only in d or q
     bint completes_removal  # it records only what line removal leaves out
-    bint sums_choices  # of its plain legs
+    bint sums_choices  # of its legs
     int32_t green_row  # of `Meter.green`, or -1
     int32_t frequencies  # of the last slot if its time is integrated, else 0
     int32_t first_frequencies  # likewise, of the first of three slots

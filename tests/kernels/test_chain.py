@@ -9,7 +9,7 @@ from support.raw_tables import case, hubbard, kanamori, mixing
 from support.shells import d_shell
 
 from ctqmc.case import read_case
-from ctqmc.kernels.constants import MOVES, STATE_HEADER, TAYLOR_TERMS
+from ctqmc.kernels.constants import MOVE_TABLE_LENGTH, MOVES, STATE_HEADER, TAYLOR_TERMS
 from ctqmc.kernels.problem import Rung
 from ctqmc.kernels.walker import make_walker
 from ctqmc.qmc import plan as planning
@@ -234,9 +234,10 @@ def choices_of_a_leg(plan, state, slot):
     """The state with that leg in the place of each hybridized operator like it, and as it is."""
     events = state[STATE_HEADER:].reshape(-1, 3)
     (own,) = np.flatnonzero(events[:, 2] == slot)
-    for other in [own, *np.flatnonzero((events[:, 1] == events[own, 1]) & (events[:, 2] < 0))]:
+    plain = plan.problem.worms.classes[state[0]].legs[slot]
+    for other in [own, *np.flatnonzero((events[:, 1] == plain) & (events[:, 2] < 0))]:
         traded = events.copy()
-        traded[[own, other], 2] = events[[other, own], 2]
+        traded[[own, other], 1:] = events[[other, own], 1:]
         yield np.append(state[:STATE_HEADER], traded)
 
 
@@ -249,6 +250,29 @@ def test_the_sum_over_choices_is_that_over_every_place_of_both_legs():
     values, frequencies = stored_values(plan, "three_leg_pp", state[0], sums)
     totals, norms = zip(*(integral_over_the_last_slot(plan, member, frequencies) for member in members), strict=True)
     assert values == pytest.approx(sum(totals) / sum(norms), abs=2e-4)
+
+
+def test_choices_of_legs_with_q_are_drawn_by_their_weights():
+    """Each of the two determinants has two legs, of which the first trades."""
+    source = without_symmetry(hubbard(measure={"four_leg": {"fermionic": 1, "bosonic": 1}}) | {"beta": 8.0})
+    (plan, walker), name, members = warm_walker(source, removes_lines=True), "four_leg_q", []
+    while len(members) < 6:
+        state, _ = one_measurement(plan, walker, name)
+        flavors = plan.classes[state[0] - 1][1].component
+        if len(set(flavors)) == 2:
+            second = flavors.index(1 - flavors[0])
+            members = [b for first in choices_of_a_leg(plan, state, 0) for b in choices_of_a_leg(plan, first, second)]
+    transformer, repeats = Transformer(plan, walker), 3000
+    stay = np.zeros_like(move_table(plan, {}))
+    stay[:, MOVES.index("rotate")] = MOVE_TABLE_LENGTH
+    walker.set_move_table(stay)
+    transformer.discard()
+    walker.sample(repeats)
+    values, frequencies = stored_values(plan, name, state[0], transformer.finish_block()[sections(plan)[name]])
+    weights = np.array([dense_weight(plan, member) for member in members])
+    waves = np.array([np.exp(1j * np.tensordot(slot_times(plan, member), frequencies, 1)) for member in members])
+    assert np.sort(abs(weights))[-2] > 0.05 * abs(weights).max()
+    assert values / repeats == pytest.approx(np.tensordot(weights, waves, 1) / abs(weights).sum(), abs=0.03)
 
 
 @pytest.mark.parametrize("source", [kanamori, mixing])

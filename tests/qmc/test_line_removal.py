@@ -167,7 +167,7 @@ def test_removal_and_its_worm_add_up_to_the_exact_functions(name):
 
 
 @pytest.mark.parametrize("by_states", [False, True])
-@pytest.mark.parametrize("source", [kanamori, mixing])
+@pytest.mark.parametrize("source", [hubbard, kanamori, mixing])
 def test_choices_of_legs_and_swapped_stretches_leave_every_table_exact(source, by_states, monkeypatch):
     monkeypatch.setattr(planning, "MAX_SMALL_BLOCK", 1 if by_states else planning.MAX_SMALL_BLOCK)
     forced = source(measure=SMALL_BOXES | {"line_removal": True}, moves={"swap_stretch": 20})

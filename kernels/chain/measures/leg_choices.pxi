@@ -1,9 +1,17 @@
 # A plain leg of the worm can trade places with any hybridized operator of its flavor, and the trace stays as it is.
 # These choices form a set, whose members all record Sum(weights) / Sum(|weights|). For legs in different
 # determinants, and for the time of a bilinear, the sums factorise. So only the first leg of each determinant trades.
+# Between single states q is d times a number, so that there a leg with q can trade too.
 
 cdef enum:
     CHOICE_DRAWS = 4  # in place of the sum, where samples are transformed one by one. Each costs about a step
+
+
+cdef inline scalar q_over_d(Trace* trace, int q, int d, int64_t time) noexcept nogil:
+    """At the event of that time."""
+    cdef int block = block_before(trace, position_of(trace, time))
+    cdef Transition* step = transition(trace, q, block)
+    return step.corner / transition(trace, d, block).corner if step.target >= 0 else 0
 
 
 cdef int list_choices(Chain* chain, int slot) noexcept nogil:
@@ -11,7 +19,7 @@ cdef int list_choices(Chain* chain, int slot) noexcept nogil:
     cdef Bath* bath = &chain.bath
     cdef Choice* choices = chain.meter.choices
     cdef int32_t* legs = chain.classes[chain.current].legs
-    cdef int leg = legs[slot], count = 1, i
+    cdef int leg = legs[slot], own = chain.classes[chain.current].operators[slot], count = 1, i
     cdef bint is_creator = leg >= bath.flavors
     cdef LineEnd end = LineEnd(chain.worm_times[slot], leg - is_creator * bath.flavors)
     choices[0] = Choice(end.time, 1)
@@ -29,12 +37,16 @@ cdef int list_choices(Chain* chain, int slot) noexcept nogil:
         multiply_column(bath, det)
     cdef LineEnd* ends = det.creators if is_creator else det.annihilators
     cdef scalar* ratios = bath.row_product if is_creator else bath.column_product
-    cdef double total = 1
     for i in range(det.order):
         if ends[i].flavor == end.flavor:
             choices[count] = Choice(ends[i].time, -ratios[i])  # two fermions have swapped
-            total += magnitude(ratios[i])
             count += 1
+    cdef scalar present = q_over_d(&chain.trace, own, leg, end.time) if own != leg else 1
+    cdef double total = 1
+    for i in range(1, count):
+        if own != leg:
+            choices[i].weight *= q_over_d(&chain.trace, own, leg, choices[i].time) / present
+        total += magnitude(choices[i].weight)
     for i in range(count):
         choices[i].weight *= 1 / total
     return count
