@@ -111,6 +111,8 @@ def _read_impurity(
 
     sigma = pattern.project(sigma)
     density = np.diag(pattern.project_hermitian(np.diag(density))).real
+    if result.samples.one_particle.particle_hole:
+        density = np.full_like(density, 0.5)  # or its noise would break that symmetry in the next bath
     dyson = Dyson(solved, frequencies)
     through_bath = BATH_SHARE * dyson.density_noise(sigma, sigma_error)
     sigma = pattern.project(dyson.matched(sigma, sigma_error, density, np.hypot(density_error, DENSITY_FLOOR)))

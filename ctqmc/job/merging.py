@@ -269,6 +269,7 @@ def _merged_record(runs: list[RunRecord]) -> RunRecord:
         "seeds": np.concatenate([run["seeds"] for run in runs]),
         "streams": np.concatenate([run["streams"] for run in runs]),
         "complete": int(all(run["complete"] for run in runs)),
+        "uses_particle_hole": min(run.get("uses_particle_hole", 0) for run in runs),
         "sign": mean([run["sign"] for run in runs]),
         "sign_error": float(np.linalg.norm(weights * [run["sign_error"] for run in runs])),
         "order": float(weights @ orders),

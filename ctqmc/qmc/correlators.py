@@ -50,6 +50,7 @@ def build_correlators(
         "seeds": np.array([walker_state.seed for walker_state in walker_states]),
         "streams": np.array([walker_state.stream for walker_state in walker_states]),
         "complete": 1,
+        "uses_particle_hole": int(plan.symmetry.enabled),
         **diagnose(plan, tuner, bins, assembly, owners, trips),
     }
     return assembly.correlators({"model": model_records(plan.setting.model), "run": run})

@@ -43,6 +43,7 @@ class RunRecord(TypedDict, total=False):
     sectors: int  # that compete; see docs/sectors.md
     round_trips: float  # of tempering
     measure_interval: int
+    uses_particle_hole: int  # 1 if the estimates are to have that symmetry, where the model has it
     shares: dict[str, float]  # of the time, by space
     acceptance: dict[str, float]  # by move
     warnings: str  # one a line

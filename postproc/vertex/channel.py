@@ -98,7 +98,7 @@ class Channel:
     def k1_estimators(self, component: Component) -> list[Estimator]:
         plain = widest(box for box, _ in self._estimators(component, self._plain_two_leg_routes()))
         found: list[Estimator] = [] if plain is None else [(plain, partial(self._k1_from_plain, component))]
-        return found + self._estimators(component, {"two_leg_{}_q": self._k1_from_q})
+        return self._one.symmetric(component, found + self._estimators(component, {"two_leg_{}_q": self._k1_from_q}))
 
     def k1(self, component: Component, m: Array) -> Sampled:
         return best(f"K1 {self.name} {component}", self.k1_estimators(component), "m", m, pair_sums=self._one.pair_sums)
@@ -178,7 +178,8 @@ class Channel:
             "three_leg_{}_q": partial(self._sum_from_q, k1),
             _BY_REMOVAL: partial(self._sum_by_amputation, _BY_REMOVAL),
         }
-        return self._estimators(component, {key: less_k1(route) for key, route in routes.items()})
+        found = self._estimators(component, {key: less_k1(route) for key, route in routes.items()})
+        return self._one.symmetric(component, found)
 
     def three_leg(self, component: Component, k1: Callable[[Component, Array], Sampled], n: Array, m: Array) -> Sampled:
         def from_q(ijkl: Component, n: Array, m: Array) -> Sampled:

@@ -153,9 +153,10 @@ class Vertex:
             "four_leg_q": self._from_q,
             "four_leg_removal": partial(self._amputated, "four_leg_removal", "green_removal"),
         }
-        return [
+        found: list[Estimator] = [
             (self._tables[key].box, partial(route, component)) for key, route in routes.items() if key in self._tables
         ]
+        return self._one.symmetric(component, found)
 
     def measured(self, legs: Legs, component: Component) -> Sampled:
         factor, first = self._equivalence.reduce(component)

@@ -17,8 +17,18 @@ from ..base.errors import NotMeasuredError
 from ..data.baths import HYBRIDIZATION, LEVELS, SHIFT
 from ..data.correlators import Correlators
 from ..data.tables import Table
-from ..statistics.jackknife import combine, dense, pair_sums_of, read, row_count, squared, statistical_variance
+from ..statistics.jackknife import (
+    Estimator,
+    combine,
+    dense,
+    pair_sums_of,
+    read,
+    row_count,
+    squared,
+    statistical_variance,
+)
 from ..statistics.tails import Bases, fit_line
+from .particle_hole import ParticleHole
 
 FAR_AWAY = 10**9  # an index at which only the leading term of a tail is left
 # Up to the first relative error of G, that of 1 / G^4 is linear enough. Past it, G is tried so many errors smaller.
@@ -45,7 +55,12 @@ class OneParticle:
         self._identity = np.eye(self.flavors)
         self.shift = np.zeros_like(self._identity) if correlators.shift is None else correlators.shift
         self.pair_sums = pair_sums_of(tables[LEVELS].norm) if LEVELS in tables else None
+        self.particle_hole = ParticleHole.of(correlators)
         self._tabulated: dict[str, Array] = {}
+
+    def symmetric(self, component: Component, estimators: list[Estimator]) -> list[Estimator]:
+        """Those of K1, K2 or F, without what particle-hole symmetry forbids."""
+        return self.particle_hole.estimators(component, estimators) if self.particle_hole else estimators
 
     def matrix(self, name: str, *indices: Array) -> Array:
         """A table with two flavor legs, as [sample, *frequencies, i, j]."""
@@ -99,7 +114,8 @@ class OneParticle:
 
     @cached_property
     def hartree(self) -> Array:
-        return np.asarray(np.einsum("ajbl,sjl->sab", self._correlators.interaction, self.density))
+        density = self.particle_hole.density(self.density) if self.particle_hole else self.density
+        return np.asarray(np.einsum("ajbl,sjl->sab", self._correlators.interaction, density))
 
     @cached_property
     def mean_bilinear(self) -> Array:
@@ -183,7 +199,8 @@ class OneParticle:
         for other in others:
             t_matrix[:, : other.shape[1]] = combine(t_matrix[:, : other.shape[1]], other, self.pair_sums)
         free = self._inverse(self._free_inverse(np.arange(self.measured)))
-        return np.asarray(t_matrix @ self._inverse(self._identity + free @ t_matrix))
+        sigma, static = t_matrix @ self._inverse(self._identity + free @ t_matrix), self.mean_bilinear[:, None]
+        return np.asarray(static + self.particle_hole.dynamic(sigma - static) if self.particle_hole else sigma)
 
     @cached_property
     def _change_for_small_green(self) -> Array:
