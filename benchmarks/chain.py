@@ -15,6 +15,7 @@ from ctqmc.case import Case
 from ctqmc.kernels.constants import STATE_HEADER, TOTALS
 from ctqmc.kernels.walker import Walker, make_walker
 from ctqmc.postproc.base.arrays import Array, Component
+from ctqmc.qmc.balancing import can_be_balanced
 from ctqmc.qmc.correlators import build_correlators, filled_bins
 from ctqmc.qmc.moves import move_table, stretch_factor
 from ctqmc.qmc.pilot import choose_setting
@@ -53,6 +54,12 @@ class Solver:
             sampler.tune()
         self._tuner = sampler.tuner
         sampler.freeze()
+        # Any run of more than a few seconds does this on its way.
+        if can_be_balanced(self._plan, self._tuner):
+            while not sampler.is_due_for_balancing:
+                sampler.sample()
+            sampler.balance()
+            sampler.forget_samples()
         # Without the transforms that end a block, or slow ones would shorten the runs and so seem slower still.
         sampler.shortest_chunk, started = 1 << 62, time.process_time()
         while (elapsed := time.process_time() - started) < _TIMING_SECONDS:
@@ -77,6 +84,8 @@ class Solver:
             sampler.end_block()
             spent += time.process_time() - started
             if correlators := build_correlators(sampler, [walker_state], 1, filled_bins([sampler])):
+                # A peer's user could drop the same noise, so it must not count for us.
+                correlators.records["run"]["uses_particle_hole"] = 0
                 return Result(correlators), spent
         raise RuntimeError(f"{spent:.1f} s of sampling gave no result. Give more with --seconds")
 

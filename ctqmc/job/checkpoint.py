@@ -37,6 +37,7 @@ class _ProblemRecord(TypedDict):
     removes_lines: NotRequired[bool]  # from version 2 on; a run that began without goes on without
     has_old_layout: NotRequired[bool]  # true where it is missing
     tuner: Tree
+    is_balanced: NotRequired[bool]  # true where it is missing: such a run keeps its shares
     tempering: NotRequired[Tree | None]  # once the sectors have been surveyed
 
 
@@ -89,6 +90,7 @@ def _to_file(saved: Checkpoint) -> _FileRecord:
             "removes_lines": saved.removes_lines,
             "has_old_layout": saved.has_old_layout,
             "tuner": to_record(saved.tuner),
+            "is_balanced": saved.tuner.is_balanced,
             "tempering": to_record(saved.tuner.tempering) if saved.tuner.tempering else None,
         },
         "tracks": walker_records(saved.walkers),
@@ -114,7 +116,9 @@ def _from_file(record: _FileRecord) -> Checkpoint:
         shift=problem.get("shift"),
         removes_lines=problem.get("removes_lines", False),
         has_old_layout=problem.get("has_old_layout", True),
-        tuner=replace(from_record(TunerState, problem["tuner"]), tempering=tempering),
+        tuner=replace(
+            from_record(TunerState, problem["tuner"]), tempering=tempering, is_balanced=problem.get("is_balanced", True)
+        ),
         walkers=walkers_from_records(record["tracks"]),
         bins=record.get("bins"),
         dmft=record.get("dmft"),

@@ -81,6 +81,7 @@ class Handover:
             tempering=None if found.has_gap or found.sectors > 1 else found,
             settled=False,
             frozen=False,
+            is_balanced=False,
         )
 
     def lend_weights(self, sampler: Sampler) -> None:

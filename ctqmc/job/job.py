@@ -6,6 +6,8 @@ import signal
 import time
 from typing import NamedTuple
 
+import numpy as np
+
 from ..postproc.base.errors import InputError
 from ..qmc.sampler import Sampler
 from ..system.parallel import World
@@ -21,6 +23,7 @@ _MIN_SAMPLING_SECONDS = 0.2
 _MAX_RETRIES = 6  # of a DMFT iteration by steps, each twice as long as the one before
 _RETRIES_FOR_NOISE = 2  # of those, where it has measured something, but too roughly
 _CHECKPOINT_SHARE_OF_CLOSING = 0.15  # a guess, until one has been timed
+_BALANCING_PAYBACK = 3  # times the closing has to be left in a run by time. Balancing takes a quarter of one
 
 
 class _Addition(NamedTuple):
@@ -47,6 +50,7 @@ class Job:
         self._schedule, self._display, self._writer = schedule, display, writer
         self._progress = state.progress
         self._stopped_by = ""
+        self._may_balance = True
         self._added = _Addition(0.0, None, 0.0)
         self._steps_of_last_sweep: dict[int, int] = {}  # by impurity
 
@@ -163,7 +167,9 @@ class Job:
         while True:
             now = consensus.elapsed
             end = schedule.sampling_end(state.effort) if state.sweeps is None else schedule.sweep_end
-            if busy := bool(waiting := unfinished(now, end)) and now < schedule.last_moment:
+            held = [s for s in unfinished(now, end) if self._may_balance and s.is_due_for_balancing]
+            waiting = [s for s in unfinished(now, end) if s not in held]
+            if busy := bool(waiting) and now < schedule.last_moment:
                 # Impurities take turns, so that each has its share of the time wherever the run is stopped.
                 sampler = min(waiting, key=spent.__getitem__)
                 with consensus.computing():
@@ -176,7 +182,8 @@ class Job:
                 time.sleep(2e-3)
             if verdict := consensus.poll(busy=busy):
                 schedule.slowdown = verdict.slowdown
-                if not verdict.anyone_busy or self._must_stop(verdict):
+                due = [] if verdict.anyone_busy else self._held_by_any_rank(held)
+                if not (verdict.anyone_busy or due) or self._must_stop(verdict) or not self._balance(due, verdict):
                     break
         if self._stopped_by:
             return False
@@ -184,6 +191,28 @@ class Job:
         if not verdict.anyone_busy and not self._progress.in_dmft:
             return True
         return not self._must_stop(verdict._replace(checkpoint_due=False), out_of_time=verdict.anyone_busy)
+
+    def _held_by_any_rank(self, held: list[Sampler]) -> list[Sampler]:
+        samplers = self._state.samplers
+        votes = np.array([sampler in held for sampler in samplers], dtype=float)
+        self._world.sum(votes, everywhere=True)
+        return [sampler for sampler, count in zip(samplers, votes, strict=True) if count]
+
+    def _balance(self, due: list[Sampler], verdict: Verdict) -> bool:
+        """False if a run by steps has no time left for it. That run must not go on without, or it would not repeat."""
+        if not due:
+            return True
+        schedule = self._schedule
+        left = schedule.last_moment - verdict.elapsed
+        if self._progress.steps_asked and left < schedule.closing_estimate:
+            return False
+        if not self._progress.steps_asked and left < _BALANCING_PAYBACK * schedule.closing_estimate:
+            self._may_balance = False
+            return True
+        self._state.gather()
+        for sampler in due:
+            sampler.balance()
+        return True
 
     def _end_iteration(self) -> None:
         state, progress = self._state, self._progress

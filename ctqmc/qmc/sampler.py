@@ -18,11 +18,11 @@ from ..impurity.options import RunOptions
 from ..kernels.walker import make_walker
 from ..postproc.base.arrays import Array
 from ..system.parallel import CHUNK_BYTES, World
-from . import traps
+from . import balancing, traps
 from .moves import step_cost
 from .other_baths import OtherBaths
 from .plan import Plan
-from .transforms import Transformer, vector_length
+from .transforms import Transformer, reweigh, vector_length
 from .tuning import Tuner, TunerState
 from .walker_state import WalkerState
 
@@ -106,6 +106,29 @@ class Sampler:
         self.tuner.apply(self._walker)
         self._walker.weights[:] *= traps.discounts(self.tuner, self.walker_state)
 
+    @property
+    def is_due_for_balancing(self) -> bool:
+        """True only between blocks. The walker then has to wait for `balance`."""
+        state = self.walker_state
+        return (
+            not (self.tuner.state.is_balanced or self._block_steps)
+            and state.chunk + (state.steps >= state.chunk_end) >= len(self._own_bins)
+            and state.steps >= balancing.steps_before_balancing(self.plan, self._world.size)
+            and balancing.can_be_balanced(self.plan, self.tuner)
+        )
+
+    def balance(self) -> None:
+        """Collective, after `collect_bins`: share out the time by the variances so far."""
+        factors = self._world.on_root(lambda: balancing.weight_factors(self.plan, self.tuner, self.bins))
+        for sums in self.bins:
+            reweigh(self.plan, sums, factors)
+        self.tuner.reweigh(factors)
+        self._follow_bath()
+        self._apply_tuning()
+        self._walker.explore(self.tuner.state.round_steps)
+        self._save_walker()
+        self._transformer.discard()
+
     def fit_chunks_to(self, seconds: float) -> None:
         """In a run by time: chunks long enough to dwarf their transforms, if each bin still gets several."""
         expected = self.steps_per_second * seconds / (6 * len(self._own_bins))
@@ -129,7 +152,10 @@ class Sampler:
     def _bin(self) -> int:
         return self._own_bins[self.walker_state.chunk % len(self._own_bins)]
 
-    def _change_bath(self) -> None:
+    def _follow_bath(self) -> None:
+        """Go over to that of the present bin."""
+        if self._baths.models.get(self._bin) is self._on_bath:
+            return
         self._on_bath = self._baths.models.get(self._bin)
         problem = self._baths.problem(self._bin)
         self._walker = make_walker(problem, self._generator)
@@ -148,8 +174,7 @@ class Sampler:
             walker_state.chunk += walker_state.chunk_end > 0
             growth = walker_state.steps // max(len(self._own_bins), _MAX_OVERSHOOT)
             walker_state.chunk_end = walker_state.steps + max(self.shortest_chunk, growth)
-        if self._baths.models.get(self._bin) is not self._on_bath:
-            self._change_bath()
+        self._follow_bath()
         left = min(walker_state.chunk_end - walker_state.steps, self._longest_block) - self._block_steps
         started, earlier_trips = time.perf_counter(), self._walker.round_trips
         done = self._walker.sample(min(left, self._batch_steps))

@@ -41,6 +41,24 @@ def vector_length(plan: Plan) -> int:
     return int(max(section.stop for section in sections(plan).values()))
 
 
+def reweigh(plan: Plan, vector: Array, factors: Array) -> None:
+    """Turn sums into those of a walker whose weights, as [class], were larger by these factors."""
+    _scale_classes(plan, vector, factors)
+    vector[sections(plan)["visits"]] *= factors
+    vector[...] = _rounded(vector)
+
+
+def _scale_classes(plan: Plan, vector: Array, factors: Array) -> None:
+    parts = sections(plan)
+    for name, space in plan.spaces.items():
+        if name != "green":  # whose weights the walker divides out itself
+            vector[parts[name]] *= np.repeat([1.0, *factors[plan.class_ranges[name]]], np.diff([0, *space.starts]))
+
+
+def _rounded(vector: Array) -> Array:
+    return np.asarray(np.rint(vector.view(float) / _QUANTUM).view(complex) * _QUANTUM)
+
+
 def histogram_transform(moments: Array, frequencies: Array) -> Array:
     """Sum of weight e^{i w t} from moments [..., grid point, power] on [0, beta], with w in units of pi / beta."""
     points = moments.shape[-2] - 1
@@ -125,16 +143,10 @@ class Transformer:
         for name in ("totals", "visits", "density_matrix"):
             vector[self._sections[name]] = getattr(walker, name)
         if discounts is not None and (discounts != 1).any():
-            self._undo(discounts)
-        result: Array = np.rint(vector.view(float) / _QUANTUM).view(complex) * _QUANTUM
+            _scale_classes(self._plan, vector, 1 / discounts)
+        result = _rounded(vector)
         self.discard()
         return result
-
-    def _undo(self, discounts: Array) -> None:
-        for name, space in self._plan.spaces.items():
-            if name != "green":  # whose weights the walker divides out itself
-                factors = np.repeat([1.0, *discounts[self._plan.class_ranges[name]]], np.diff([0, *space.starts]))
-                self._vector[self._sections[name]] /= factors
 
     def discard(self) -> None:
         walker = self._walker

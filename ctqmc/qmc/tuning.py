@@ -39,7 +39,7 @@ _VERTEX_SHARE = 0.55  # for the spaces with a `VertexShare` together
 _CROSS_CHECK = 0.1  # of its share is left to a class that the partition-function space measures better
 _EVEN_FRACTION = 0.3  # of a pool is shared out evenly, so that small components get error bars too
 # The rest are safety margins and not tuned. The hard cases of tests/qmc/test_sampling.py check that they suffice.
-_LEAST_SHARE = 0.3  # of the mean one: the errors of a class that is seldom visited cannot be trusted
+LEAST_SHARE = 0.3  # of the mean one: the errors of a class that is seldom visited cannot be trusted
 MAX_LOG_WEIGHT = float(np.log(1e8))  # past this, whether a class is entered depends on the proposals alone
 _TRIES_PER_ENTRY = 10  # in the right state and order of slots, for three entries to be expected
 _SEARCH_GAIN = 4.0  # by which an unvisited class's log weight rises in one round
@@ -94,7 +94,7 @@ def time_shares(plan: Plan, volumes: Array, factors: dict[str, float], *, has_ga
             shares[members] = share * (_EVEN_FRACTION / len(members) + (1 - _EVEN_FRACTION) * uneven)
     if not vertex and plan.has_two_particle_spaces:
         shares *= (1 - PARTITION_SHARE) / shares.sum()
-    least = _LEAST_SHARE * shares.sum() / len(shares)
+    least = LEAST_SHARE * shares.sum() / len(shares)
     freed = (1 - _CROSS_CHECK) * shares * (plan.covered_by_segments & plan.has_bath)
     for_removal = (1 - _CROSS_CHECK) * shares * plan.covered_by_removal
     shares = np.maximum(shares - freed - for_removal, least)
@@ -133,6 +133,7 @@ class TunerState:
     frozen: Annotated[bool, Key("frozen")] = False
     operators: Annotated[float, Key("operators")] = 0.0  # in a typical configuration
     tempering: Tempering | None = None  # None until the sectors have been surveyed
+    is_balanced: bool = False  # whether the shares are final: see balancing.py
 
     @classmethod
     def start(cls, plan: Plan) -> TunerState:
@@ -175,6 +176,10 @@ class Tuner:
         return np.asarray(self.state.log_weights >= MAX_LOG_WEIGHT)
 
     @property
+    def has_given_shares(self) -> bool:
+        return bool(self._options.worm_shares)
+
+    @property
     def warmup_steps(self) -> int:
         given = self._options.warmup_steps
         return int(_WARMUP_STEPS_PER_OPERATOR * (1 + self.state.operators)) if given is None else given
@@ -214,12 +219,7 @@ class Tuner:
         plan = self._plan
         if plan.removal is None:
             return 0, 0.0
-        interval, thinning, _ = self.intervals()
-        step = step_microseconds(plan, self.state.operators)
-        turns = max(
-            1, round(plan.removal.microseconds(self.state.operators) / (_REMOVAL_EFFORT * step * interval * thinning))
-        )
-        limits = []
+        turns, limits = self._removal_turns()[0], []
         for name, classes in plan.class_ranges.items():
             if classes and (space := plan.spaces[name].space).by_removal and space.legs == 4:
                 weights = self.weights[classes]
@@ -228,6 +228,19 @@ class Tuner:
                 other = np.sqrt(volumes) if space.function is Function.FOUR_LEG else plan.model.beta
                 limits.append(np.max(1 / (turns * weights * other)))
         return turns, float(max(limits, default=0.0))
+
+    def removal_effort(self) -> float:
+        """The time for line removal, over that for the steps without a worm."""
+        turns, cost = self._removal_turns()
+        return cost / turns
+
+    def _removal_turns(self) -> tuple[int, float]:
+        """And the time for one measurement, over that for the steps of one turn."""
+        plan, operators = self._plan, self.state.operators
+        interval, thinning, _ = self.intervals()
+        microseconds = plan.removal.microseconds(operators) if plan.removal else 0.0
+        cost = microseconds / (step_microseconds(plan, operators) * interval * thinning)
+        return max(1, round(cost / _REMOVAL_EFFORT)), cost
 
     def acceptance_rates(self) -> dict[str, float]:
         """Of the moves that were tried, in the last rounds of tuning."""
@@ -265,6 +278,11 @@ class Tuner:
             unseen |= self.capped & (state.hits == 0)
             state.log_weights[unseen] = np.log(np.minimum(self.safe_weights(ranks), self.weights)[unseen])
         state.frozen = True
+
+    def reweigh(self, factors: Array) -> None:
+        state = self.state
+        state.log_weights, state.is_balanced = state.log_weights + np.log(factors), True
+        state.shares = state.shares * factors / (state.shares @ factors)
 
     def apply(self, walker: Walker) -> None:
         walker.weights[:], walker.decays[:] = self.weights, 1

@@ -184,7 +184,7 @@ class Table:
             binned = self._combined(rows.astype(np.int64) * size, coefficients, points)
         samples = _with_each_left_out(binned)
         samples *= 1 / self._norms[:, None]
-        return samples.reshape(self.sample_count, *flat.shape)
+        return samples.reshape(len(samples), *flat.shape)
 
     @cached_property
     def _token(self) -> object:

@@ -8,6 +8,8 @@ import pytest
 from support.jobs import LATTICE, SMALL, assert_matches_hubbard, assert_same_bits, signal_in
 
 import ctqmc
+from ctqmc.job.checkpoint import Checkpoints
+from ctqmc.qmc import balancing
 from ctqmc.system import parallel
 
 pytestmark = pytest.mark.mpi
@@ -57,6 +59,18 @@ def test_a_signal_on_one_rank_stops_all_and_resuming_changes_no_bit(world, outpu
         ctqmc.run(case, output, steps=75_000)
     ctqmc.run(case, output, resume=True)
     assert_same_bits(ctqmc.run(case, output, steps=75_000, resume=True), whole)
+
+
+def test_all_ranks_balance_their_shares_alike_wherever_the_run_is_stopped(world, output, monkeypatch):
+    monkeypatch.setattr(balancing, "steps_before_balancing", lambda plan, ranks: 100_000)
+    case = tomllib.loads(SMALL + "three_leg = { fermionic = 2, bosonic = 1 }")
+    whole = ctqmc.run(case, steps=300_000, seed=1)
+    assert_matches_hubbard(whole)
+    if world.rank == world.size - 1:
+        signal_in(monkeypatch, "sample", lambda sampler: sampler.is_due_for_balancing)
+    ctqmc.run(case, output, steps=300_000, seed=1)
+    assert_same_bits(ctqmc.run(case, output, resume=True), whole)
+    assert world.on_root(lambda: Checkpoints(output).read(pytest.fail).tuner.is_balanced)
 
 
 def test_dmft_gives_every_rank_one_result(world):

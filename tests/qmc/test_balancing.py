@@ -1,0 +1,106 @@
+"""Shares of the time from measured variances."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+from support.jobs import LATTICE, assert_same_bits, signal_in, write_case
+from support.raw_tables import SMALL_BOXES, assert_within_errors, exact_tables, hubbard, kanamori, mixing, pulls
+
+import ctqmc
+from ctqmc.job.checkpoint import Checkpoints
+from ctqmc.postproc.data.tables import Table
+from ctqmc.postproc.statistics.attribution import separated, variance_parts
+from ctqmc.postproc.statistics.jackknife import read, statistical_variance
+from ctqmc.postproc.vertex.error_budget import Band
+from ctqmc.qmc import balancing, tuning
+
+EARLY = 300_000
+
+
+@pytest.fixture
+def early(monkeypatch):
+    monkeypatch.setattr(balancing, "steps_before_balancing", lambda plan, ranks: EARLY)
+
+
+def tuner_of(output):
+    return Checkpoints(output).read(pytest.fail).tuner
+
+
+def test_the_parts_of_a_variance_are_those_with_all_other_tables_held_still():
+    tables = ctqmc.run(hubbard(), steps=200_000, seed=1).correlators.tables
+    tables = {name: tables[name] for name in ("green", "green_qd", "green_qq")}
+    group_of, n = {"green": 0, "green_qd": 1, "green_qq": 0}, np.arange(3)
+
+    def function(given):
+        green, mixed, improved = (read(table, (0, 0), n) for table in given.values())
+        return improved - mixed**2 / green
+
+    def in_pairs(table, is_noisy):
+        sums, norm = (array.reshape(16, 2, *array.shape[1:]).sum(axis=1) for array in (table.sums, table.norm))
+        sums = sums if is_noisy else np.outer(norm, sums.sum(axis=0) / norm.sum())
+        return Table(table.name, table.axes, table.box, table.component_map, sums, norm, table.layout)
+
+    slow = [function({name: in_pairs(t, group_of[name] == group) for name, t in tables.items()}) for group in (0, 1)]
+    found = variance_parts(function(separated(tables, group_of, 2)), 2)
+    assert found == pytest.approx(np.array([statistical_variance(samples) for samples in slow]), rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_factors_minimise_variance_times_time(seed):
+    random = np.random.default_rng(seed)
+    bands = [Band(random.random(), random.random(4) ** 3) for _ in range(6)]
+    costs, whole = np.array([0.1, 0.3, 1.0, 2.0]), sum(band.importance for band in bands)
+
+    def loss(logarithms):
+        variances = sum(band.importance / whole * np.log(band.variances @ np.exp(-logarithms)) for band in bands)
+        return variances + np.log(costs @ np.exp(logarithms))
+
+    least = optimize.minimize(loss, np.zeros(4), bounds=[(-np.log(3), np.log(3))] * 4).fun
+    assert least < loss(np.zeros(4)) - 0.01
+    assert loss(np.log(balancing.best_factors(bands, costs))) == pytest.approx(least, abs=1e-3)
+
+
+@pytest.mark.parametrize("source", [hubbard(measure=SMALL_BOXES | {"line_removal": True}), kanamori()])
+def test_samples_from_before_and_after_add_up_to_the_exact_tables(source, early, tmp_path):
+    ctqmc.run(source, tmp_path / "out.h5", steps=EARLY // 2, seed=1)
+    before = tuner_of(tmp_path / "out.h5")
+    sampled = ctqmc.run(source, tmp_path / "out.h5", steps=2_000_000, resume=True).correlators
+    changes = tuner_of(tmp_path / "out.h5").log_weights - before.log_weights
+    assert np.ptp(changes) > np.log(2)
+    assert_within_errors(pulls(sampled, exact_tables(source, sampled)), noise=100)
+
+
+def test_a_space_that_the_table_starves_gets_its_time(early, monkeypatch):
+    table = tuning.time_shares
+    monkeypatch.setattr(
+        tuning, "time_shares", lambda plan, volumes, _, **o: table(plan, volumes, {"green_qq": 0.2}, **o)
+    )
+    source = hubbard()
+    balanced = ctqmc.run(source, steps=3_000_000, seed=1)
+    monkeypatch.setattr(balancing, "can_be_balanced", lambda plan, tuner: False)
+    starved = ctqmc.run(source, steps=3_000_000, seed=1)
+    errors = [np.linalg.norm(result.self_energy((0, 0), range(10, 60)).error) for result in (balanced, starved)]
+    assert errors[0] < 0.8 * errors[1]
+
+
+@pytest.mark.parametrize("source", [hubbard(worm_shares={"four_leg": 2.0}), mixing(), hubbard(measure={})])
+def test_given_shares_mixed_flavors_and_runs_without_a_vertex_keep_the_table(source, early, tmp_path):
+    ctqmc.run(source, tmp_path / "out.h5", steps=2 * EARLY, seed=1)
+    assert not tuner_of(tmp_path / "out.h5").is_balanced
+
+
+@pytest.mark.parametrize("on_lattice", [False, True])
+def test_stops_before_at_and_after_it_change_no_bit(on_lattice, early, tmp_path, monkeypatch):
+    lattice = LATTICE.replace("iterations = 2", "") + "three_leg = { fermionic = 2, bosonic = 1 }\n"
+    source, output = write_case(tmp_path, lattice) if on_lattice else hubbard(), tmp_path / "out.h5"
+    whole = ctqmc.run(source, steps=2 * EARLY, seed=1)
+    assert bool(whole.correlators.records.get("dmft", {}).get("sweeps")) == on_lattice
+    signal_in(monkeypatch, "sample", lambda sampler: sampler.plan.has_two_particle_spaces and sampler.steps > EARLY / 2)
+    signal_in(monkeypatch, "sample", lambda sampler: sampler.is_due_for_balancing)
+    signal_in(monkeypatch, "balance", lambda sampler: True)
+    states = []
+    for _ in range(4):
+        resumed = ctqmc.run(source, output, steps=2 * EARLY, seed=1, resume=True)
+        states.append(tuner_of(output).is_balanced)
+    assert states == [False, False, True, True]
+    assert_same_bits(resumed, whole)
