@@ -190,6 +190,11 @@ class OneParticle:
                 found[name] = (values @ free_inverse + free_inverse @ mirrored) / 2
             else:
                 found[name] = (values + mirrored) / 2 + self.mean_bilinear[:, None]
+            if self.particle_hole:
+                # On G and not on Sigma, so that the estimator stays linear however noisy it is.
+                free = self._inverse(free_inverse)
+                forbidden = self.particle_hole.forbidden_in_green(free + free @ found[name] @ free)
+                found[name] -= free_inverse @ forbidden @ free_inverse
         return found
 
     @cached_property
@@ -199,8 +204,7 @@ class OneParticle:
         for other in others:
             t_matrix[:, : other.shape[1]] = combine(t_matrix[:, : other.shape[1]], other, self.pair_sums)
         free = self._inverse(self._free_inverse(np.arange(self.measured)))
-        sigma, static = t_matrix @ self._inverse(self._identity + free @ t_matrix), self.mean_bilinear[:, None]
-        return np.asarray(static + self.particle_hole.dynamic(sigma - static) if self.particle_hole else sigma)
+        return np.asarray(t_matrix @ self._inverse(self._identity + free @ t_matrix))
 
     @cached_property
     def _change_for_small_green(self) -> Array:

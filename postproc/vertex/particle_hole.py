@@ -46,9 +46,9 @@ class ParticleHole:
         """<d+_i d_j> as [..., i, j]."""
         return np.asarray(np.eye(len(self.signs)) / 2 + measured * (np.outer(self.signs, self.signs) < 0))
 
-    def dynamic(self, measured: Array) -> Array:
-        """Sigma less its Hartree term, as [..., i, j]."""
-        return np.asarray((measured - np.outer(self.signs, self.signs) * measured.conj()) / 2)
+    def forbidden_in_green(self, measured: Array) -> Array:
+        """As [..., i, j]."""
+        return np.asarray((measured + np.outer(self.signs, self.signs) * measured.conj()) / 2)
 
     def estimators(self, component: Component, given: Iterable[Estimator]) -> list[Estimator]:
         """Of K1, K2 or F. They are combined only afterwards, so that the noise which is dropped sets no weight."""
