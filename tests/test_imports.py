@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "version": [],
     "system": ["postproc.base"],
     "impurity": ["postproc.data"],
-    "qmc": ["impurity", "system", "kernels"],
+    "qmc": ["impurity", "system", "kernels", "postproc.vertex"],
     "lattice": ["impurity", "system", "postproc", "postproc.dga"],
     "case": ["lattice", "kernels"],
     "dmft": ["case"],

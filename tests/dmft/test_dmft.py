@@ -32,6 +32,7 @@ class Perturbative:
     """What the loop needs of a result, for one orbital by second-order perturbation theory around `filling`."""
 
     NODES, WEIGHTS = np.polynomial.legendre.leggauss(200)
+    one_particle = SimpleNamespace(particle_hole=None)
 
     def __init__(self, model, noise=0.0, random=None, filling=1.0):
         beta, u = model.beta, model.interaction[0, 1, 0, 1]

@@ -2,14 +2,13 @@
 
 import json
 import shutil
-import subprocess
-import sys
 import tomllib
 from itertools import product
 
 import h5py
 import numpy as np
 import pytest
+from support.jobs import finish, start
 
 import ctqmc.postproc
 from ctqmc import ed
@@ -166,7 +165,6 @@ def test_command_keeps_an_existing_file(reference, tmp_path, capsys):
 @pytest.mark.skipif(not shutil.which("mpiexec"), reason="needs mpiexec")
 def test_three_ranks_share_components_and_frequencies(reference, tmp_path):
     output = tmp_path / "hubbard.h5"
-    command = ["mpiexec", "-n", "3", sys.executable, "-m", "ctqmc", "ed", reference / "hubbard.toml", "-o", output]
-    finished = subprocess.run(command, capture_output=True, text=True, check=True, timeout=300)
-    assert finished.stdout.count("Wrote") == 1
+    status, said = finish(start(3, "ed", reference / "hubbard.toml", "-o", output))
+    assert (status, said.count("Wrote")) == (0, 1)
     assert_matches(ctqmc.postproc.load(output), json.loads((reference / "hubbard.json").read_text()))

@@ -1,13 +1,12 @@
 """chi(q, w) against the response of the DMFT solution, the RPA, and a plain sum over k and frequencies."""
 
 import shutil
-import subprocess
-import sys
 from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
+from support.jobs import finish, start
 
 from ctqmc import ed
 from ctqmc.commands.cli import main
@@ -264,7 +263,7 @@ def test_command_refuses(saved, capsys, options, message):
 
 @pytest.mark.skipif(not shutil.which("mpiexec"), reason="needs mpiexec")
 def test_two_ranks_give_the_same(doped, saved):
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", "ctqmc", "chi", saved, "--steps", "2", "--spin", "magnetic"]
-    assert subprocess.run(command, capture_output=True, text=True, check=True, timeout=300).stdout.count("Wrote") == 1
+    status, said = finish(start(2, "chi", saved, "--steps", "2", "--spin", "magnetic"))
+    assert (status, said.count("Wrote")) == (0, 1)
     with h5py.File("doped_chi.h5") as file:
         assert file["magnetic/value"][0] == pytest.approx(lattice_susceptibility(doped, file["q"][()]).value)

@@ -127,7 +127,7 @@ def test_the_vertex(result, saved):
         assert_is(result.vertex(UD, 0, n2=0, m=0, part=part), expected)
     assert_is(result.vertex(UD, 0, 0, 1, notation="pp"), vertex)
     assert_is(result.vertex(UD, 0, 0, 0, cutoff=0), asymptotic)
-    assert_is(ctqmc.load(saved, estimators="plain", loop_noise=False).vertex(UD, 0, 0, 0), vertex)
+    assert_is(ctqmc.load(saved, estimators="plain", loop_noise=False, smooth=False).vertex(UD, 0, 0, 0), vertex)
     assert_is(result.four_leg(UD, 0, 0, 0), BETA * G**2 - G**4 * vertex)
 
 

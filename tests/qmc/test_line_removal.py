@@ -220,7 +220,7 @@ def test_a_run_by_steps_resumes_bit_for_bit_and_merges_with_one_without_removal(
     ctqmc.run(source, paths[0], steps=100_000)
     halves = ctqmc.run(source, paths[0], steps=100_000, resume=True).correlators
     assert all(np.array_equal(whole.tables[name].sums, halves.tables[name].sums) for name in BY_REMOVAL)
-    ctqmc.run(hubbard(measure=FORCED | {"line_removal": False}), paths[1], steps=200_000, seed=2)
+    ctqmc.run(hubbard(measure=FORCED | {"line_removal": False}), paths[1], steps=400_000, seed=2)
     for order in (paths, paths[::-1]):
         merged = merge(order)
         assert merged.tables.keys() == whole.tables.keys() - BY_REMOVAL
