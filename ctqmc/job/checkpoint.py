@@ -24,7 +24,7 @@ from ..qmc.tuning import TunerState
 from ..qmc.walker_state import WalkerState, walker_records, walkers_from_records
 from .run_progress import RunProgress
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SEAL = b"ctqmc-checkpoint"
 _SEAL_LENGTH = len(_SEAL) + 4
 _GROUP = "/"
@@ -36,8 +36,8 @@ class _ProblemRecord(TypedDict):
     shift: NotRequired[Array | None]
     removes_lines: NotRequired[bool]  # from version 2 on; a run that began without goes on without
     has_old_layout: NotRequired[bool]  # true where it is missing
+    core_factor: NotRequired[int]  # from version 4 on
     tuner: Tree
-    is_balanced: NotRequired[bool]  # true where it is missing: such a run keeps its shares
     tempering: NotRequired[Tree | None]  # once the sectors have been surveyed
 
 
@@ -65,6 +65,7 @@ class Checkpoint:
     shift: Array | None
     removes_lines: bool
     has_old_layout: bool
+    core_factor: int
     tuner: TunerState
     walkers: list[WalkerState]
     bins: Array | None  # None before the first sample
@@ -89,8 +90,8 @@ def _to_file(saved: Checkpoint) -> _FileRecord:
             "shift": saved.shift,
             "removes_lines": saved.removes_lines,
             "has_old_layout": saved.has_old_layout,
+            "core_factor": saved.core_factor,
             "tuner": to_record(saved.tuner),
-            "is_balanced": saved.tuner.is_balanced,
             "tempering": to_record(saved.tuner.tempering) if saved.tuner.tempering else None,
         },
         "tracks": walker_records(saved.walkers),
@@ -108,6 +109,8 @@ def _from_file(record: _FileRecord) -> Checkpoint:
     tempering = from_record(Tempering, surveyed) if (surveyed := problem.get("tempering")) else None
     if record["format_version"] < 3:
         ledger = {"loop_opened": 0.0, "averaging_started": 0.0, "planned_end": 0.0, **ledger}
+    # An older run keeps the shares that it has, and so still repeats.
+    tuner = problem["tuner"] if record["format_version"] >= 4 else {"is_balanced": True, **problem["tuner"]}
     return Checkpoint(
         identity=record["identity"],
         progress=from_record(RunProgress, ledger),
@@ -116,9 +119,8 @@ def _from_file(record: _FileRecord) -> Checkpoint:
         shift=problem.get("shift"),
         removes_lines=problem.get("removes_lines", False),
         has_old_layout=problem.get("has_old_layout", True),
-        tuner=replace(
-            from_record(TunerState, problem["tuner"]), tempering=tempering, is_balanced=problem.get("is_balanced", True)
-        ),
+        core_factor=problem.get("core_factor", 1),
+        tuner=replace(from_record(TunerState, tuner), tempering=tempering),
         walkers=walkers_from_records(record["tracks"]),
         bins=record.get("bins"),
         dmft=record.get("dmft"),

@@ -16,7 +16,7 @@ from ..postproc.base.errors import InputError
 from ..postproc.data.baths import at_final_bath, has_loop_noise
 from ..postproc.data.correlators import BY_REMOVAL, Correlators
 from ..postproc.data.records import DmftRecord, RunRecord
-from ..postproc.data.tables import ComponentMap, Table
+from ..postproc.data.tables import ComponentMap, Table, cut_down
 from ..postproc.io.result_file import read_correlators
 from ..qmc.undersampling import TRUSTED_TRIPS
 from .identity import cell_identity, differences
@@ -92,8 +92,13 @@ class _Total:
     def _with_common_estimators(self, other: Correlators) -> Correlators:
         """Line removal and <n n> only repeat other tables, so where a run lacks them the merged result does too."""
         extra = (self._sum.tables.keys() ^ other.tables.keys()) & {*BY_REMOVAL, "two_leg_ph_segments"}
-        self._sum = replace(self._sum, tables={name: t for name, t in self._sum.tables.items() if name not in extra})
-        return replace(other, tables={name: table for name, table in other.tables.items() if name not in extra})
+        mine, theirs = ({n: t for n, t in run.tables.items() if n not in extra} for run in (self._sum, other))
+        # Beside the improved four-leg function, the pilot has chosen the box of the plain one.
+        if {"four_leg", "four_leg_q"} <= mine.keys() & theirs.keys():
+            smaller, larger = sorted((mine, theirs), key=lambda tables: tables["four_leg"].box.fermionic)
+            larger["four_leg"] = cut_down(larger["four_leg"], like=smaller["four_leg"])
+        self._sum = replace(self._sum, tables=mine)
+        return replace(other, tables=theirs)
 
     def _refusal(self, path: Path, reason: str) -> InputError:
         return InputError(f"{path} cannot be merged with {self._first_path}: {reason}")

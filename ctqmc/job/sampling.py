@@ -28,12 +28,11 @@ from .run_progress import RunProgress
 
 def saved_plan(saved: Checkpoint | None, measure: Measure, world: World) -> tuple[Plan, TunerState]:
     """Collective; `saved` is on rank 0."""
-    model, rotation, shift, removes_lines, old_layout, tuning = world.broadcast(
-        (saved.model, saved.rotation, saved.shift, saved.removes_lines, saved.has_old_layout, saved.tuner)
-        if saved
-        else None
+    model, rotation, shift, tuning = world.broadcast(
+        (saved.model, saved.rotation, saved.shift, saved.tuner) if saved else None
     )
-    return Plan(Setting(model_from_records(model), measure, rotation, shift, removes_lines, old_layout)), tuning
+    layout = world.broadcast((saved.removes_lines, saved.has_old_layout, saved.core_factor) if saved else None)
+    return Plan(Setting(model_from_records(model), measure, rotation, shift, *layout)), tuning
 
 
 @dataclass(eq=False)
@@ -93,6 +92,7 @@ class Sampling:
             shift=setting.shift,
             removes_lines=setting.removes_lines,
             has_old_layout=setting.has_old_layout,
+            core_factor=setting.core_factor,
             tuner=self.sampler.tuner.state,
             walkers=self.walkers,
             bins=self.sampler.bins if any(walker.steps for walker in self.walkers) else None,

@@ -7,8 +7,8 @@ from ..postproc.data.spaces import SPACES, Function
 from ..postproc.data.tables import Box
 
 
-def boxes(measure: Measure) -> dict[str, Box]:
-    """The box of each space that is sampled, but for those of line removal."""
+def boxes(measure: Measure, core_factor: int = 1) -> dict[str, Box]:
+    """The box of each space that is sampled, but for those of line removal. The factor widens that of a `Core`."""
     improved = measure.estimators == "improved"
     wide = widened(measure) if improved else measure
     found = {}
@@ -16,7 +16,8 @@ def boxes(measure: Measure) -> dict[str, Box]:
         # All estimators of G are combined point by point, so they share a box.
         box = (wide if space.is_improved or space.function is Function.GREEN else measure).box(space.function)
         if box and not space.by_removal and (improved or not space.is_improved):
-            found[space.name] = box.within(space.core.box) if improved and space.core else box
+            core = space.core.box if improved and space.core else None
+            found[space.name] = box.within(Box(core_factor * core.fermionic, core.bosonic)) if core else box
     return found
 
 

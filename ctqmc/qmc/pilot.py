@@ -1,4 +1,4 @@
-"""Short runs that choose the basis to sample in, the shift of q, and whether to remove lines.
+"""Short runs that choose the basis to sample in, the shift of q, whether to remove lines, and the plain four-leg box.
 
 Their seed is fixed, so all runs of one model choose alike and can be merged. The choices change the noise only.
 """
@@ -30,6 +30,9 @@ from .undersampling import Undersampling
 _MICROSECONDS, _MIN_STEPS = 30_000, 20_000
 # A rotation tends to cost symmetry, so it has to gain more than the noise of the pilot's sign.
 _WORTHWHILE_GAIN = 1.03
+# The plain four-leg worm beats its twin up to an index of about twice the lines of a flavor: 6 for Sr2RuO4 with 3.3.
+# Its box doubles at each of these numbers. Few steps keep the boxes of two DMFT runs of one case alike.
+_CORE_DOUBLINGS = 5.0, 10.0
 
 
 class Outcome(NamedTuple):
@@ -61,7 +64,9 @@ def choose_setting(model: Model, measure: Measure, *, rotate: bool) -> Setting:
     if measure.estimators == "plain":
         return Setting(model, measure, best.rotation)
     removes_lines = best.lines >= WORTHWHILE_LINES if measure.line_removal is None else measure.line_removal
-    return Setting(model, measure, best.rotation, best.hartree, removes_lines)
+    # With one orbital, line removal gives every component better.
+    factor = 2 ** sum(best.lines > lines for lines in _CORE_DOUBLINGS) if model.flavors > 2 or not removes_lines else 1
+    return Setting(model, measure, best.rotation, best.hartree, removes_lines, core_factor=factor)
 
 
 def _best_sign(model: Model, start: Array | None, *, rotate: bool) -> Outcome:

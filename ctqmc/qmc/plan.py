@@ -41,7 +41,7 @@ MAX_SMALL_BLOCK = 5
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """A model, what to measure of it, and three choices that only change the noise."""
+    """A model, what to measure of it, and the choices that only change the noise."""
 
     model: Model
     measure: Measure | None  # None: only the partition function
@@ -50,6 +50,7 @@ class Setting:
     removes_lines: bool = False  # for the three- and four-leg functions, where the improved estimators are used
     # A run that began so goes on so: whole blocks only up to 4 states, and <n_i n_j> only for those, unrotated.
     has_old_layout: bool = False
+    core_factor: int = 1  # on the fermionic side of the plain four-leg box, beside the improved one
 
     @property
     def is_newly_rotated(self) -> bool:
@@ -78,7 +79,7 @@ class Plan:
         )
         self.spaces: dict[str, SpacePlan] = like.spaces if like else {}
         self.removal: RemovalPlan | None = like.removal if like else None
-        for name, box in (boxes(measure) if measure and not like else {}).items():
+        for name, box in (boxes(measure, setting.core_factor) if measure and not like else {}).items():
             space = SPACES[name]
             if space.legs not in self.component_maps:
                 self.component_maps[space.legs] = self.symmetry.component_map(space.legs, self.wanted)

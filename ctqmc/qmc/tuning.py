@@ -131,9 +131,9 @@ class TunerState:
     searching: Annotated[bool, Key("searching")] = True
     settled: Annotated[bool, Key("settled")] = False
     frozen: Annotated[bool, Key("frozen")] = False
+    is_balanced: Annotated[bool, Key("is_balanced")] = False  # whether the shares are final: see balancing.py
     operators: Annotated[float, Key("operators")] = 0.0  # in a typical configuration
     tempering: Tempering | None = None  # None until the sectors have been surveyed
-    is_balanced: bool = False  # whether the shares are final: see balancing.py
 
     @classmethod
     def start(cls, plan: Plan) -> TunerState:

@@ -99,7 +99,7 @@ class VertexShare(NamedTuple):
 class Core(NamedTuple):
     """What is kept of a plain space when its improved twin is sampled too."""
 
-    box: Box
+    box: Box  # at low expansion order
     fraction: float  # of the sampling time
 
 

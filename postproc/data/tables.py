@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -222,6 +222,24 @@ class Table:
         parts = values[..., None].view(float)
         parts *= _SIGNS.take(code & (CONJUGATE | NEGATE), axis=0)
         return np.asarray(values)
+
+
+def cut_down(table: Table, like: Table) -> Table:
+    """On the box and in the layout of a table with the same rows and fewer fermionic frequencies. Else as it is."""
+    margin = table.box.fermionic - like.box.fermionic
+    if margin <= 0 or table.layout is None or like.layout is None:
+        return table
+    inner = table.layout[:, *(slice(margin, -margin) if axis == "n" else slice(None) for axis in table.axes)]
+    if inner.shape != like.layout.shape:
+        return table
+    codes = np.zeros(like.sums.shape[1], dtype=inner.dtype)
+    codes[like.layout >> POSITION_SHIFT] = inner ^ (like.layout & (CONJUGATE | NEGATE))
+    positions = codes >> POSITION_SHIFT
+    sums = table.sums.take(positions, axis=1)
+    sums[:, codes & NEGATE > 0] *= -1
+    np.conjugate(sums, out=sums, where=codes & CONJUGATE > 0)
+    undersampling = None if table.undersampling is None else table.undersampling[positions]
+    return replace(table, box=like.box, sums=sums, layout=like.layout, undersampling=undersampling)
 
 
 def _with_each_left_out(binned: Array) -> Array:

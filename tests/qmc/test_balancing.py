@@ -1,4 +1,4 @@
-"""Shares of the time from measured variances."""
+"""Shares of the time from measured variances, and the plain four-leg box from the measured order."""
 
 import numpy as np
 import pytest
@@ -7,12 +7,16 @@ from support.jobs import LATTICE, assert_same_bits, signal_in, write_case
 from support.raw_tables import SMALL_BOXES, assert_within_errors, exact_tables, hubbard, kanamori, mixing, pulls
 
 import ctqmc
+from ctqmc.case import read_case
 from ctqmc.job.checkpoint import Checkpoints
+from ctqmc.job.merging import merge
 from ctqmc.postproc.data.tables import Table
 from ctqmc.postproc.statistics.attribution import separated, variance_parts
 from ctqmc.postproc.statistics.jackknife import read, statistical_variance
 from ctqmc.postproc.vertex.error_budget import Band
-from ctqmc.qmc import balancing, tuning
+from ctqmc.qmc import balancing, pilot, tuning
+from ctqmc.qmc.boxes import boxes
+from ctqmc.qmc.pilot import choose_setting
 
 EARLY = 300_000
 
@@ -104,3 +108,26 @@ def test_stops_before_at_and_after_it_change_no_bit(on_lattice, early, tmp_path,
         states.append(tuner_of(output).is_balanced)
     assert states == [False, False, True, True]
     assert_same_bits(resumed, whole)
+
+
+@pytest.mark.parametrize(("beta", "side"), [(5.0, 6), (30.0, 12), (120.0, 24)])
+def test_the_plain_four_leg_box_follows_the_expansion_order(beta, side):
+    parsed = read_case(kanamori(measure={"four_leg": {"fermionic": 30, "bosonic": 0}}) | {"beta": beta})
+    setting = choose_setting(parsed.model(), parsed.measure, rotate=True)
+    assert boxes(parsed.measure, setting.core_factor)["four_leg"].fermionic == side
+
+
+def test_a_wider_plain_box_resumes_and_merges_with_a_narrow_one(tmp_path, monkeypatch):
+    measure = {"four_leg": {"fermionic": 8, "bosonic": 1}, "line_removal": False}
+    source, paths = hubbard(measure=measure), [tmp_path / name for name in ("wide.h5", "narrow.h5")]
+    with monkeypatch.context() as patch:
+        patch.setattr(pilot, "_CORE_DOUBLINGS", [0.0])
+        ctqmc.run(source, paths[0], steps=200_000, seed=1)
+    wide = ctqmc.run(source, paths[0], steps=200_000, resume=True).correlators.tables["four_leg"]
+    narrow = ctqmc.run(source, paths[1], steps=400_000, seed=2).correlators.tables["four_leg"]
+    assert (wide.box.fermionic, narrow.box.fermionic) == (8, 6)
+    for order in (paths, paths[::-1]):
+        merged = merge(order).tables["four_leg"]
+        for component in merged.component_map.nonzero():
+            found, *each = (table.samples(component, *narrow.box.points("nnm"))[0] for table in (merged, wide, narrow))
+            assert abs(found - np.mean(each, axis=0)).max() < 0.1 * abs(each[0] - each[1]).max()
