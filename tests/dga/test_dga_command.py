@@ -1,14 +1,13 @@
 """`ctqmc dga`, its file, its warnings and its refusals."""
 
 import shutil
-import subprocess
-import sys
 from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
 from support.dga_results import case, solved
+from support.jobs import finish, start
 
 import ctqmc
 from ctqmc import ed
@@ -56,8 +55,8 @@ def test_the_command_writes_what_python_gives(saved, tmp_path, capsys):
 @pytest.mark.skipif(not shutil.which("mpiexec"), reason="needs mpiexec")
 @pytest.mark.long
 def test_two_ranks_give_the_same(saved):
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", "ctqmc", "dga", saved, *SMALL]
-    assert subprocess.run(command, capture_output=True, text=True, check=True, timeout=300).stdout.count("Wrote") == 1
+    status, said = finish(start(2, "dga", saved, *SMALL))
+    assert (status, said.count("Wrote")) == (0, 1)
     dga = ctqmc.ladder_dga(ctqmc.load(saved), box=8)
     with h5py.File("doped_dga.h5") as file:
         assert file["self_energy/value"][..., 0, 0] == pytest.approx(dga.self_energy(dga.k, range(4)).value)
