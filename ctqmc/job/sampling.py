@@ -19,6 +19,7 @@ from ..postproc.data.correlators import Correlators
 from ..qmc.correlators import bin_norms, build_correlators, filled_bins
 from ..qmc.plan import Plan, Setting
 from ..qmc.sampler import Sampler, own_bins
+from ..qmc.transforms import sections
 from ..qmc.tuning import TunerState
 from ..qmc.walker_state import WalkerState
 from ..system.parallel import World
@@ -103,6 +104,9 @@ class Sampling:
         """On rank 0."""
         if saved is None or saved.bins is None:
             return
+        added = sections(self.sampler.plan)["completions"]
+        if saved.bins.shape[1] == added.start < added.stop:
+            saved.bins = np.pad(saved.bins, [(0, 0), (0, added.stop - added.start)])
         if saved.bins.shape != self.sampler.bins.shape:
             raise InputError(
                 f"{output}: the checkpoint is of a ctqmc that lays out its sums differently. "

@@ -85,19 +85,22 @@ class Assembly:
         if len(space.axes) == 1:
             undersampling = np.hypot(undersampling, lopsided_error(_scatter(sums, norm)))
         for index, start, stop in zip(classes, space.starts, space.starts[1:], strict=False):
-            widening = self._widening(index, sums[:, start:stop], norm)
+            # Few stays of its worm say nothing against the part that line removal has measured.
+            added = abs(self._parts["completions"][:, index].sum()) if space.space.by_removal else np.inf
+            widening = self._widening(index, sums[:, start:stop], norm, added * abs(scale[start] / norm.sum()))
             undersampling[start:stop] = np.hypot(undersampling[start:stop], widening)
         return Table(name, space.axes, space.box, component_map, sums, norm, space.layout(), _if_any(undersampling))
 
-    def _widening(self, index: int, sums: Array, norm: Array) -> Array | float:
-        """The error to add to the entries of a class that has had few stays."""
+    def _widening(self, index: int, sums: Array, norm: Array, most: float) -> Array | float:
+        """The error to add to the entries of a class that has had few stays. These make at `most` so much of each."""
         skew, volume_skew = self.undersampling.skew, self.undersampling.volume_skew[index]
         if not (volume_skew or skew[0]):
             return 0.0
         scatter, visits = _scatter(sums, norm), self._parts["visits"].real
         volume = _scatter(visits[:, [index]], visits[:, 0])[:, 0]
         errors, of_volume = np.linalg.norm(scatter, axis=0), np.abs(volume @ scatter) / (np.linalg.norm(volume) or 1.0)
-        return np.asarray(np.hypot(np.maximum(skew[index] * errors, volume_skew * of_volume), skew[0] * errors))
+        own = np.maximum(skew[index] * np.minimum(errors, most), volume_skew * np.minimum(of_volume, most))
+        return np.asarray(np.hypot(own, skew[0] * errors))
 
     def _unseen(self, name: str) -> Array:
         """For each entry of a space, a bound on what its class has never met."""

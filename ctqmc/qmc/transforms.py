@@ -32,6 +32,8 @@ def sections(plan: Plan) -> dict[str, slice]:
         "segments": (int(plan.flavor_pairs.max()) + 1) * (2 * plan.segment_box.bosonic + 1) if plan.segment_box else 0,
         **{name: int(space.starts[-1]) for name, space in plan.spaces.items()},
         "removal": 1 + plan.model.flavors if plan.removal else 0,
+        # [class]: the magnitudes of what a worm has added to line removal. Checkpoints before version 4 end before it.
+        "completions": len(plan.classes) + 1 if plan.removal else 0,
     }
     stops = np.cumsum(list(lengths.values())).tolist()
     return {name: slice(stop - lengths[name], stop) for name, stop in zip(lengths, stops, strict=True)}
@@ -50,6 +52,8 @@ def reweigh(plan: Plan, vector: Array, factors: Array) -> None:
 
 def _scale_classes(plan: Plan, vector: Array, factors: Array) -> None:
     parts = sections(plan)
+    if plan.removal:
+        vector[parts["completions"]] *= factors
     for name, space in plan.spaces.items():
         if name != "green":  # whose weights the walker divides out itself
             vector[parts[name]] *= np.repeat([1.0, *factors[plan.class_ranges[name]]], np.diff([0, *space.starts]))
@@ -112,6 +116,8 @@ class Transformer:
                 if samples.stop > samples.start:
                     cube = self._cube(space.cube_shape, angles[:, samples], strengths[samples])
                     self._add(space, [member], cube[None])
+                    if space.space.by_removal:
+                        self._vector[self._sections["completions"]][index] += np.abs(strengths[samples]).sum()
 
     def finish_block(self, discounts: Array | None = None) -> Array:
         """The sums since the last call, as if the walker's weights were not lowered by these factors."""

@@ -30,6 +30,7 @@ from ctqmc.qmc.pilot import choose_setting
 from ctqmc.qmc.plan import Plan, Setting
 from ctqmc.qmc.removal_sums import RemovalSums
 from ctqmc.qmc.tuning import Tuner
+from ctqmc.qmc.undersampling import Undersampling
 
 PERIOD = 2**52
 FORCED = {"green": {"fermionic": 4}, "four_leg": {"fermionic": 1, "bosonic": 0}, "line_removal": True}
@@ -179,6 +180,23 @@ def test_the_limit_only_moves_weight_between_removal_and_its_worm(monkeypatch):
     monkeypatch.setattr(Tuner, "removal_settings", lambda tuner: (2, 5.0))
     shares = {"green_removal": 20.0, "three_leg_ph_removal": 20.0, "four_leg_removal": 20.0}
     assert_removal_is_right(hubbard(measure=FORCED, worm_shares=shares), 1_000_000, 0.1)
+
+
+@pytest.mark.parametrize("limit", [None, 5.0])
+def test_few_stays_of_its_worm_widen_only_what_that_has_added(limit, monkeypatch):
+    if limit:
+        monkeypatch.setattr(Tuner, "removal_settings", lambda tuner: (2, limit))
+    judge = Undersampling.of
+
+    def with_few_stays(plan, *arguments):
+        skew = np.append(0.0, np.ones(len(plan.classes)))
+        return judge(plan, *arguments)._replace(skew=skew, rare=0 * skew)
+
+    monkeypatch.setattr(Undersampling, "of", with_few_stays)
+    table = ctqmc.run(cold(30.0, FORCED), steps=500_000, seed=1).correlators.tables["four_leg_removal"]
+    bare = replace(table, undersampling=None)
+    widened, from_bins = (t.samples((0, 0, 1, 1), 0, 0, 0)[1:].std() for t in (table, bare))
+    assert widened / from_bins == (pytest.approx(np.sqrt(2), rel=0.2) if limit else pytest.approx(1, rel=0.02))
 
 
 def test_large_blocks_have_the_four_leg_function_only(monkeypatch):
