@@ -27,12 +27,13 @@ _POINTS, _MOST_COMPONENTS = 24, 24  # of one band. The parts of its variance are
 _LOWEST = 2  # indices below it make the band "low"
 _LEAST_MIDDLE = 4  # "middle" reaches to nu = U, and at least this far
 # How much the variance in each range counts; components share that by their sizes. At high frequency F is K1 and K2.
+# At low frequency the pp channel is small, and has by far the largest relative errors.
 _IMPORTANCE = {
     (Function.GREEN, None): {"low": 0.10, "all": 0.08},
     (Function.TWO_LEG, "ph"): {"low": 0.04, "all": 0.04},
-    (Function.TWO_LEG, "pp"): {"low": 0.02, "all": 0.02},
+    (Function.TWO_LEG, "pp"): {"low": 0.04, "all": 0.02},
     (Function.THREE_LEG, "ph"): {"low": 0.04, "middle": 0.04, "all": 0.06},
-    (Function.THREE_LEG, "pp"): {"low": 0.02, "middle": 0.02, "all": 0.03},
+    (Function.THREE_LEG, "pp"): {"low": 0.09, "middle": 0.02, "all": 0.03},
     (Function.FOUR_LEG, None): {"low": 0.25, "middle": 0.24},
 }
 
