@@ -33,6 +33,8 @@ def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: 
     pulls = [_pulls(totals["order"], count), *(_pulls(number, assembly.trace) for number in numbers)]
     slow = np.array([pull for pull in pulls if pull is not None]).reshape(-1, len(count))
     shares = {"partition": visits[:, 0].sum()} | {n: visits[:, r].sum() for n, r in plan.class_ranges.items() if r}
+    doubt = assembly.undersampling
+    doubt = doubt._replace(lacks_stays=doubt.lacks_stays & ~_has_added_nothing(plan, bins))
     return {
         "sign": sign,
         "sign_error": sign_error,
@@ -46,8 +48,14 @@ def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: 
         "measure_interval": interval,
         "shares": {name: float(share / visits.sum()) for name, share in shares.items()},
         "acceptance": tuner.acceptance_rates(),
-        "warnings": "\n".join(_warnings(plan, tuner, visits, assembly.undersampling, trips)),
+        "warnings": "\n".join(_warnings(plan, tuner, visits, doubt, trips)),
     }
+
+
+def _has_added_nothing(plan: Plan, bins: Array) -> Array:
+    """[class]: whether its worm only completes line removal, and has found nothing to complete."""
+    completes = np.array([False, *(space.space.by_removal for space, _ in plan.classes)])
+    return completes & ~bins[:, sections(plan)["completions"]].any(axis=0) if plan.removal else completes
 
 
 def _ratio(sums: Array, norms: Array) -> tuple[float, float]:
