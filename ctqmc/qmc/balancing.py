@@ -25,7 +25,8 @@ from .undersampling import Undersampling, seldom_visited
 _LEAST_STEPS, _STEPS_PER_CLASS, _LEAST_STEPS_PER_RANK = 4_000_000, 100_000, 1_000_000
 # The most that a space gains or loses. Further away, other estimators take over and the variances say little.
 _LARGEST_FACTOR = 3.0
-_ITERATIONS = 100
+# Of variance x time in any band. The mean alone would give up one function for two that a user may not need.
+_LARGEST_LOSS = 1.2
 
 
 def steps_before_balancing(plan: Plan, ranks: int) -> int:
@@ -73,16 +74,26 @@ def _budget(plan: Plan, correlators: Correlators) -> tuple[Array, list[Band]]:
 def best_factors(bands: Sequence[Band], costs: Array) -> Array:
     """[group]: on its steps, so that the weighted geometric mean of variance x time over the bands is least.
 
-    Each part of a variance falls as 1 / steps. At the minimum, a group has the share of the time that it has of the
-    variances.
+    Each part of a variance falls as 1 / steps. The problem is convex in the logarithms of the factors.
     """
-    factors = np.ones(len(costs))
+    from scipy.optimize import NonlinearConstraint, minimize  # slow to import, and short runs never get here
+
     if not bands:
-        return factors
-    variances, importances = np.array([band.variances for band in bands]), np.array([band.importance for band in bands])
-    for _ in range(_ITERATIONS):
-        parts = variances / factors
-        of_variance = importances @ (parts / parts.sum(axis=1, keepdims=True)) / importances.sum()
-        of_time = np.maximum(costs * factors / (costs @ factors), 1e-12)
-        factors = np.clip(factors * np.sqrt(of_variance / of_time), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-    return factors
+        return np.ones(len(costs))
+    parts = np.array([band.variances / band.variances.sum() for band in bands])
+    importances = np.array([band.importance for band in bands])
+
+    def losses(logarithms: Array) -> Array:
+        return np.asarray(np.log(parts @ np.exp(-logarithms)) + np.log(costs @ np.exp(logarithms) / costs.sum()))
+
+    def mean_loss(logarithms: Array) -> float:
+        return float(np.average(losses(logarithms), weights=importances))
+
+    least = minimize(
+        mean_loss,
+        np.zeros(len(costs)),
+        method="SLSQP",
+        bounds=[(-np.log(_LARGEST_FACTOR), np.log(_LARGEST_FACTOR))] * len(costs),
+        constraints=NonlinearConstraint(losses, -np.inf, np.log(_LARGEST_LOSS)),
+    )
+    return np.asarray(np.exp(least.x))

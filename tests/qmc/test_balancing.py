@@ -1,8 +1,9 @@
 """Shares of the time from measured variances, and the plain four-leg box from the measured order."""
 
+import itertools
+
 import numpy as np
 import pytest
-from scipy import optimize
 from support.jobs import LATTICE, assert_same_bits, signal_in, write_case
 from support.raw_tables import SMALL_BOXES, assert_within_errors, exact_tables, hubbard, kanamori, mixing, pulls
 
@@ -50,18 +51,30 @@ def test_the_parts_of_a_variance_are_those_with_all_other_tables_held_still():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_factors_minimise_variance_times_time(seed):
+def test_the_factors_minimise_variance_times_time_and_cost_no_band_over_a_fifth(seed):
     random = np.random.default_rng(seed)
-    bands = [Band(random.random(), random.random(4) ** 3) for _ in range(6)]
-    costs, whole = np.array([0.1, 0.3, 1.0, 2.0]), sum(band.importance for band in bands)
+    bands = [Band(random.random(), random.random(3) ** 3) for _ in range(4)]
+    costs, importances = np.array([0.1, 0.3, 2.0]), np.array([band.importance for band in bands])
 
-    def loss(logarithms):
-        variances = sum(band.importance / whole * np.log(band.variances @ np.exp(-logarithms)) for band in bands)
-        return variances + np.log(costs @ np.exp(logarithms))
+    def losses(factors):
+        variances = np.array([(band.variances / factors).sum(axis=-1) / band.variances.sum() for band in bands])
+        return variances * (factors @ costs) / costs.sum()
 
-    least = optimize.minimize(loss, np.zeros(4), bounds=[(-np.log(3), np.log(3))] * 4).fun
-    assert least < loss(np.zeros(4)) - 0.01
-    assert loss(np.log(balancing.best_factors(bands, costs))) == pytest.approx(least, abs=1e-3)
+    def mean(factors):
+        return np.exp(importances @ np.log(losses(factors)) / importances.sum())
+
+    grid = np.array(list(itertools.product(np.geomspace(1 / 3, 3, 61), repeat=3)))
+    least = mean(grid[losses(grid).max(axis=0) <= 1.2]).min()
+    found = balancing.best_factors(bands, costs)
+    assert losses(found).max() < 1.2001
+    assert 0.98 * least < mean(found) < 1.0001 * least < 0.99
+
+
+def test_two_bands_do_not_gain_at_any_price_to_a_third():
+    bands = [Band(1.0, np.array([1.0, 0.0]))] * 2 + [Band(1.0, np.array([0.0, 1.0]))]
+    costs = np.array([0.1, 0.9])
+    times = costs * balancing.best_factors(bands, costs)
+    assert times[1] / times.sum() == pytest.approx(0.9 / 1.2, rel=1e-4)
 
 
 @pytest.mark.parametrize("source", [hubbard(measure=SMALL_BOXES | {"line_removal": True}), kanamori()])
@@ -77,14 +90,17 @@ def test_samples_from_before_and_after_add_up_to_the_exact_tables(source, early,
 def test_a_space_that_the_table_starves_gets_its_time(early, monkeypatch):
     table = tuning.time_shares
     monkeypatch.setattr(
-        tuning, "time_shares", lambda plan, volumes, _, **o: table(plan, volumes, {"green_qq": 0.2}, **o)
+        tuning, "time_shares", lambda plan, volumes, _, **o: table(plan, volumes, {"green_qq": 0.1}, **o)
     )
-    source = hubbard()
-    balanced = ctqmc.run(source, steps=3_000_000, seed=1)
+
+    def error():
+        """At higher frequencies it is that of the density. One run gives it only to an eighth."""
+        runs = (ctqmc.run(hubbard(), steps=3_000_000, seed=seed) for seed in range(1, 5))
+        return np.linalg.norm([result.self_energy((0, 0), range(1, 5)).error for result in runs])
+
+    balanced = error()
     monkeypatch.setattr(balancing, "can_be_balanced", lambda plan, tuner: False)
-    starved = ctqmc.run(source, steps=3_000_000, seed=1)
-    errors = [np.linalg.norm(result.self_energy((0, 0), range(10, 60)).error) for result in (balanced, starved)]
-    assert errors[0] < 0.8 * errors[1]
+    assert balanced < 0.8 * error()
 
 
 @pytest.mark.parametrize("source", [hubbard(worm_shares={"four_leg": 2.0}), mixing(), hubbard(measure={})])
