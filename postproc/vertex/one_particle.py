@@ -214,8 +214,12 @@ class OneParticle:
         """
         inverse = self._free_inverse(np.arange(self.measured)) - self._measured_sigma
         # Of each row of G^-1 dG. Where G mixes flavors, it can be nearly singular though no entry is small.
-        noise = np.sqrt((squared(inverse[0]) @ statistical_variance(self._inverse(inverse))).sum(axis=2))
+        green = self._inverse(inverse)
+        noise = np.sqrt((squared(inverse[0]) @ statistical_variance(green)).sum(axis=2))
         factors = (1 - np.clip(_SIGMAS_COVERED * (noise - _LINEAR_NOISE), 0, _MOST_SHRINKING)) ** -0.5
+        # No true G exceeds 1 / nu, so one that is mere noise shrinks from there.
+        excess = np.linalg.norm(green[0], axis=2) * fermionic(np.arange(self.measured), self.beta)[:, None]
+        factors *= np.sqrt(np.where(noise > _LINEAR_NOISE, np.maximum(excess, 1), 1))
         return np.asarray(inverse[0] * (1 - factors[:, :, None] * factors[:, None, :]))
 
     @cached_property
