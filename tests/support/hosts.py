@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import pytest
 
 from ctqmc.system.launcher import find_mpiexec
-from support.jobs import ON_THIS_MACHINE, write_command
+from support.jobs import ON_THIS_MACHINE, wait_until, write_command
 
 ADDRESSES = {"alpha": "192.0.2.1", "beta": "192.0.2.2"}
 # Used like rsh. Each host gets its own name, shared memory, temporary folder and working folder.
@@ -66,8 +66,11 @@ class Hosts:
     def processes(self, host):
         return list(map(int, ip("netns", "pids", self.prefix + host).split()))
 
+    def link(self, host):
+        return json.loads(ip("-n", self.prefix + host, "-s", "-j", "link", "show", "wire"))[0]
+
     def bytes_sent(self, host):
-        return json.loads(ip("-n", self.prefix + host, "-s", "-j", "link", "show", "wire"))[0]["stats64"]["tx"]["bytes"]
+        return self.link(host)["stats64"]["tx"]["bytes"]
 
     def remove(self, host):
         """With whatever a failed test has left running in it."""
@@ -101,4 +104,6 @@ def two_hosts(root):
             ip("-n", hosts.prefix + host, "address", "add", f"{address}/24", "dev", "wire")
             for device in ("lo", "wire"):
                 ip("-n", hosts.prefix + host, "link", "set", "dev", device, "up")
+        # The kernel may take a second to mark a link as running, and until then UCX refuses it.
+        wait_until(lambda: all(hosts.link(host)["operstate"] == "UP" for host in ADDRESSES), seconds=10)
         yield hosts
