@@ -134,16 +134,15 @@ def _levelling_shifts(times: Array, sectors: list[Sector], level_of_kind: Array)
     """Beta times a shift for each kind of block, which makes the sectors about equal on the hotter rungs.
 
     A rare sector then comes to rung 0 often and briefly, and not seldom and for long, which no error bar could follow.
-    Blocks are only ever lowered, and the members of a multiplet alike. A sector that the survey has missed could else
-    lie far below the lowest one on the hotter rungs, and keep every round trip to itself.
+    The members of a multiplet move alike, or one that the survey has missed could keep every round trip to itself.
+    The shifts are the least that do it: lowering alone would deepen a sector against the states that lead out of it.
     """
-    from scipy.optimize import nnls  # slow to import, and few runs get here
-
     members = level_of_kind[:, None] == np.arange(level_of_kind.max() + 1)
+    differences = (times[1:] - times[0]) @ members
     excess = np.minimum([sector.energy - sectors[0].energy for sector in sectors[1:]], _MOST_SHIFT)
-    equations = np.vstack([(times[1:] - times[0]) @ members, np.eye(members.shape[1]) / np.sqrt(_MOST_SHIFT)])
-    lowering, _ = nnls(equations, np.pad(excess, (0, members.shape[1])))
-    return np.asarray(lowering.max() - lowering[level_of_kind])
+    overlaps = differences @ differences.T + np.eye(len(excess)) / _MOST_SHIFT
+    shifts = -differences.T @ np.linalg.solve(overlaps, excess)
+    return np.asarray(shifts[level_of_kind] - shifts.min())
 
 
 def _tuned(tempering: Tempering, plan: Plan, walker: Walker) -> Work[Tempering]:

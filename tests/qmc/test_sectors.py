@@ -190,7 +190,7 @@ def test_a_rare_sector_that_only_swaps_lead_to_gets_its_weight():
     bath = {"energies": [-1.38, 0.44, -1.36], "hoppings": [[0.22, 0.0], [0.22, 0.0], [0.0, 0.58]]}
     impurity = {"orbitals": 2, "mu": -1.128, "levels": [0.53, -0.3]}
     source = case(16.0, impurity, {"u": -1.07, "j": -0.158}, bath, {"green": {"fermionic": 16}})
-    found, exact = (result.density_density(0, 2) for result in (ctqmc.run(source, steps=2e6), exact_result(source)))
+    found, exact = (result.density_density(0, 2) for result in (ctqmc.run(source, steps=4e6), exact_result(source)))
     assert abs(found.value - exact.value) < 4 * found.error < exact.value
 
 
