@@ -23,7 +23,7 @@ _POLE_SPACING, _FARTHEST_POLE = 0.3, 3.0  # in asinh(beta x), and over the scale
 _CAUTION, _LESS_PROBABLE = 2.0, 2.0
 _NEIGHBOURS = 7  # directions whose noise is pooled, since that of one is itself uncertain
 _SIGMAS = 4.0  # by which a value must stand out to tell the size of the function, or of the misfit
-_LEAST_VARIANCE = 1e-4  # of the median, so that no exact zero gets all the weight
+_LEAST_VARIANCE = 1e-10  # of the median. Less is rounding
 _ROUNDING = 1e-12  # of the largest eigenvalue of the normal equations
 _IRRATIONAL = np.sqrt([2.0, 3.0])  # turns for each step in an index, so that no two points are alike
 
@@ -85,7 +85,10 @@ class SmoothFit:
         typical = np.linalg.norm(matrix, axis=1)
         significant = np.maximum(abs(samples[0]) - _SIGMAS * np.sqrt(noise), 0.0)
         self._misfit = tolerance * float(np.max(significant / typical))
-        weights = np.maximum(noise + (self._misfit * typical) ** 2, _LEAST_VARIANCE * np.median(noise)) ** -0.5
+        # The random poles know of no symmetry, and would take the exact zeros of one as proof that the function is small.
+        is_noisy = noise > _LEAST_VARIANCE * np.median(noise)
+        matrix, typical, samples = matrix[is_noisy], typical[is_noisy], samples[:, is_noisy]
+        weights = (noise[is_noisy] + (self._misfit * typical) ** 2) ** -0.5
         matrix *= weights[:, None]
         strengths, directions = np.linalg.eigh(matrix.T @ matrix)
         strengths = np.maximum(strengths, _ROUNDING * strengths[-1])
