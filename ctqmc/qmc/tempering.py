@@ -29,7 +29,9 @@ _TRIP_STEPS_PER_ORDER_SQUARED = 20
 _MOST_RUNGS = 100
 _MOST_TIME = 0.6  # for the hotter rungs. More would gain little for the weights, and starve the worms
 _MOST_SHIFT = 30.0  # beta times a shift, about: a larger one changes the sectors themselves
+_MOST_LEVELLED = 8.0  # of beta E. A short run measures no sector that is rarer, so levelling it would only cost trips
 _TUNING_TRIPS, _TUNING_MICROSECONDS = (1, 3, 8), 1.5e6
+_PASSAGE_SAMPLES, _PASSAGE_MARGIN = 32, 1.0  # the second is for the errors of the survey's energies
 _TRUSTED_TRIES = 100  # each way, which give the ratio of two rungs' weights to about 10 %
 
 
@@ -90,6 +92,11 @@ class Tempering:
         up, down = ((flow[:, 1] + 0.5) / (flow[:, 0] + 1) for flow in (flows[:-1, 0], flows[1:, 1]))
         return replace(self, log_weights=self.log_weights + np.append(0.0, np.cumsum(trusted * np.log(down / up))))
 
+    def with_first_step(self, least: float, most: float) -> Tempering:
+        """All hotter rungs move alike, until the log weight of the first is within these bounds."""
+        change = np.clip(self.log_weights[1], least, most) - self.log_weights[1]
+        return replace(self, log_weights=self.log_weights + change * (self.betas < self.betas[0]))
+
     def freed(self, flows: Array) -> Tempering:
         """After a round that the hotter rungs have kept to themselves, as those can that the first trips missed."""
         trusted = np.minimum(flows[:-1, 0, 0], flows[1:, 1, 0]) >= _TRUSTED_TRIES
@@ -139,7 +146,9 @@ def _levelling_shifts(times: Array, sectors: list[Sector], level_of_kind: Array)
     """
     members = level_of_kind[:, None] == np.arange(level_of_kind.max() + 1)
     differences = (times[1:] - times[0]) @ members
-    excess = np.minimum([sector.energy - sectors[0].energy for sector in sectors[1:]], _MOST_SHIFT)
+    # The others together should weigh no more than the lowest, since only its trips end on rung 0.
+    excess = np.array([least_excess(sector, sectors[0], 1.0) for sector in sectors[1:]]) - np.log(len(sectors) - 1)
+    excess = np.clip(excess, 0.0, _MOST_LEVELLED)
     overlaps = differences @ differences.T + np.eye(len(excess)) / _MOST_SHIFT
     shifts = -differences.T @ np.linalg.solve(overlaps, excess)
     return np.asarray(shifts[level_of_kind] - shifts.min())
@@ -151,6 +160,9 @@ def _tuned(tempering: Tempering, plan: Plan, walker: Walker) -> Work[Tempering]:
     walker.restore(tempering.start)
     order = tempering.orders[0]
     stays, step = _stays(tempering.orders), step_microseconds(plan, order)
+    free = _free_passage(walker, order)
+    yield _PASSAGE_SAMPLES * sweep(order) / 2 * step
+    tempering = tempering.with_first_step(free, free)
     trip = int(min(_TRIP_STEPS_PER_ORDER_SQUARED * order**2, _TUNING_MICROSECONDS / step / sum(_TUNING_TRIPS)))
     for trips in _TUNING_TRIPS:
         walker.set_rung_weights(tempering.log_weights, 1 / stays)
@@ -158,5 +170,17 @@ def _tuned(tempering: Tempering, plan: Plan, walker: Walker) -> Work[Tempering]:
         for _ in range(trips):
             walker.explore(trip)
             yield trip * step
-        tempering = tempering.balanced(walker.rung_flows)
+        # A few trips may all have come down in a rare sector. A step that suits it would keep the lowest one on rung 0.
+        least = free - np.log(tempering.sectors) - _PASSAGE_MARGIN
+        tempering = tempering.balanced(walker.rung_flows).with_first_step(least, free + _PASSAGE_MARGIN)
     return tempering
+
+
+def _free_passage(walker: Walker, order: float) -> float:
+    """The log weight of rung 1 with which the walker's sector weighs as much there as on rung 0."""
+    ratios = []
+    for _ in range(_PASSAGE_SAMPLES):
+        walker.explore(sweep(order) // 2)
+        ratios.append(walker.log_ratio_on_rung(1))
+    # Their logarithm has about the variance _SPACING^2. The median, since a determinant may all but vanish.
+    return -float(np.median(ratios)) - _SPACING**2 / 2

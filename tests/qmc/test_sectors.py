@@ -148,6 +148,14 @@ def test_two_charges_get_their_weights_and_resume(tmp_path):
     assert whole.density(0).error < 0.02
 
 
+def test_flows_that_saw_only_a_rare_sector_do_not_keep_the_lowest_on_rung_0(monkeypatch):
+    def as_in_a_rare_sector(self, flows, trusted=True):
+        return replace(self, log_weights=self.log_weights - 6 * (self.betas < self.betas[0]))
+
+    monkeypatch.setattr(Tempering, "balanced", as_in_a_rare_sector)
+    assert ctqmc.run(two_charges(80.0), steps=500_000).correlators.records["run"]["round_trips"] > 20
+
+
 def test_a_walker_that_is_saved_on_any_rung_retraces_its_steps():
     plan = plan_of(two_charges(80.0))
     found, generators, rungs = finished(find_tempering(plan)), [np.random.SFC64(1), np.random.SFC64(2)], set()
