@@ -212,15 +212,20 @@ class OneParticle:
 
         Sigma has 1 / G and F has 1 / G^4. Where G is very noisy, a linear error misses how large they may be.
         """
-        inverse = self._free_inverse(np.arange(self.measured)) - self._measured_sigma
-        # Of each row of G^-1 dG. Where G mixes flavors, it can be nearly singular though no entry is small.
+        n = np.arange(self.measured)
+        inverse, nu = self._free_inverse(n) - self._measured_sigma, fermionic(n, self.beta)[:, None]
         green = self._inverse(inverse)
+        # Of each row of G^-1 dG. Where G mixes flavors, it can be nearly singular though no entry is small.
         noise = np.sqrt((squared(inverse[0]) @ statistical_variance(green)).sum(axis=2))
-        factors = (1 - np.clip(_SIGMAS_COVERED * (noise - _LINEAR_NOISE), 0, _MOST_SHRINKING)) ** -0.5
+        growth = 1 / (1 - np.clip(_SIGMAS_COVERED * (noise - _LINEAR_NOISE), 0, _MOST_SHRINKING))
         # No true G exceeds 1 / nu, so one that is mere noise shrinks from there.
-        excess = np.linalg.norm(green[0], axis=2) * fermionic(np.arange(self.measured), self.beta)[:, None]
-        factors *= np.sqrt(np.where(noise > _LINEAR_NOISE, np.maximum(excess, 1), 1))
-        return np.asarray(inverse[0] * (1 - factors[:, :, None] * factors[:, None, :]))
+        growth *= np.where(noise > _LINEAR_NOISE, np.maximum(np.linalg.norm(green[0], axis=2) * nu, 1), 1)
+        if (moment := self._measured_moment) is not None:
+            # Nor does a true Sigma lie further from its Hartree term than its first moment over nu.
+            largest = np.linalg.norm(abs(moment[0]) + _SIGMAS_COVERED * np.sqrt(statistical_variance(moment)), 2)
+            reach = largest / nu + np.linalg.norm(self._measured_sigma[0] - self.mean_bilinear[0], axis=2)
+            growth = np.minimum(growth, 1 + reach / np.linalg.norm(inverse[0], axis=2))
+        return np.asarray(inverse[0] * (1 - np.sqrt(growth[:, :, None] * growth[:, None, :])))
 
     @cached_property
     def _measured_moment(self) -> Array | None:
