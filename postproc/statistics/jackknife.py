@@ -24,6 +24,7 @@ Estimator: TypeAlias = tuple[Box, Callable[..., Sampled]]
 ESTIMATE, ALL_ROWS = slice(0, 1), slice(None)
 # With fewer bins a covariance is too noisy to help, and with fewer still so is a weight: the better one is taken.
 BINS_FOR_COVARIANCE, BINS_FOR_WEIGHTS = 16, 8
+_USUAL_DISCORD = 3.0  # errors by which two estimators may differ before that of their mixture is widened
 
 
 class Estimate:
@@ -186,6 +187,9 @@ def combine(first: Array, second: Array, pair_sums: Array | None = None) -> Arra
         first_pairs, pairs = (np.tensordot(pair_sums, rows, axes=1) for rows in (first_spread, spread))
         weights = np.repeat(_weights(first_pairs, pairs, first_tail, difference_tail), 2, axis=0)
 
+    usual = np.einsum("b...,b...->...", spread.conj(), spread).real * (bins - 1) / bins + squared(difference_tail)
+    discord = np.sqrt(np.maximum(squared(difference[0]) - _USUAL_DISCORD**2 * usual, 0))
+
     # What each bin alone says of the difference, times its weight, over 1 - bins. It takes the place of `spread`.
     corrections = spread.astype(complex, copy=False)
     corrections -= difference[0] / (bins - 1)
@@ -198,7 +202,12 @@ def combine(first: Array, second: Array, pair_sums: Array | None = None) -> Arra
     # Through their weights the bins are slightly correlated. The variance that this adds is the square of the bias
     # that a common weight would have had, and the scatter of the bins cannot show it.
     common = weights.mean(axis=0)
-    mixed[-1] = mixed[0] + first_tail + common * difference_tail + (correction - common * difference[0])
+    change = first_tail + common * difference_tail + (correction - common * difference[0])
+    if bins >= BINS_FOR_COVARIANCE and discord.any():
+        # One of the two has missed rare events, and with them part of its error. Far the noisier can do no harm.
+        extra = np.minimum(common, 1 - common) * discord * np.exp(1j * np.angle(difference[0]))
+        change = change + np.where((change * extra.conj()).real < 0, -extra, extra)
+    mixed[-1] = mixed[0] + change
     return mixed
 
 

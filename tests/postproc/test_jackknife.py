@@ -47,6 +47,13 @@ def test_a_combination_of_skewed_estimators_is_unbiased_honest_and_nearly_the_be
         assert abs(naive.mean()) > 10 * scatter / trials**0.5
 
 
+def test_the_error_of_a_combination_covers_two_estimators_that_disagree():
+    """One is eight errors off, as where a run has missed rare events. That puts their mean 5.7 plain errors off."""
+    right, wrong = np.random.default_rng(3).normal(size=(2, 32, 2000))
+    mixed = combine(samples_of(right), samples_of(wrong + 8 / np.sqrt(32)))
+    assert rms(mixed[0] / np.sqrt(variance(mixed))) < 2.5
+
+
 def test_with_few_bins_the_better_estimator_is_taken():
     first, second = (samples_of(bins) for bins in np.random.default_rng(1).normal(size=(2, 4, 1000)))
     np.testing.assert_array_equal(combine(1000 * first, second), second)
