@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -45,6 +46,8 @@ FARTHEST_IN_GAP = 0.03
 # Of Delta(nu_0). Short runs of SrVO3 whose bins' baths lay farther out than this were off by 1 to 2 error bars.
 FAR_BATHS = 0.25
 _SETTLING_ITERATIONS = 2  # which are the later ones of three within the noise
+# In a gap of width W, mu remembers about this times exp(beta W / 2) sweeps: so few carriers are there to pull it back.
+_MEMORY_IN_GAP = 0.1
 MENDED_SHARE = 1 / 8  # of the sweeps may need a mend without a warning
 
 
@@ -203,6 +206,7 @@ class AveragedLoop(DmftLoop):
             )
         self._mean, self.mu = mean, float(mean.bath[-1, 0, 0].real)
         self._best_sigma = self._best_sigma + share * (state.sigma_sum / count - self._best_sigma)
+        vars(self).pop("_stray_of_mu", None)
         remarks = state.remarks.splitlines()
         self._warnings = [line for line in dict.fromkeys(remarks) if remarks.count(line) > MENDED_SHARE * count]
         self._warnings += self._doubts_in_gap(self.iterations[-1]) if self._wide_gap(self.iterations[-1]) else []
@@ -210,6 +214,11 @@ class AveragedLoop(DmftLoop):
             self._warnings.append(
                 f"mu may be {self.mu_error_in_gap:.2g} from the middle of the gap, and other errors cover only "
                 f"{self._covered_in_gap:.2g} of that. Values hold at this mu; to compare runs, give them the same"
+            )
+        if (stray := self._stray_of_mu) > np.linalg.norm(mean.offsets[:, -1, 0, 0]) / (2 * DIRECTIONS):
+            self._warnings.append(
+                f"the lattice has a narrow gap, where the filling hardly fixes mu. It may be {stray:.2g} from where "
+                "a far longer run would take it. Other errors hold at this mu; to compare runs, give them the same"
             )
         if not self.gap and np.linalg.norm(mean.offsets[:, 0]) > FAR_BATHS * np.sqrt(DIRECTIONS) * np.linalg.norm(
             mean.bath[0]
@@ -222,6 +231,23 @@ class AveragedLoop(DmftLoop):
             )
         line = f"DMFT averaged over {count} sweeps, with a memory of {found.memory:.1f}: mu {self.mu:.5f}"
         return "; ".join([line, *self._warnings])
+
+    @cached_property
+    def _stray_of_mu(self) -> float:
+        """How far mu may still have to go, in a gap that was too narrow or too noisy for the iterations to hold it in.
+
+        It wanders there like a random walk, which a short series cannot tell from a short memory.
+        """
+        filling, last = self._embedding.target, self.iterations[-1]
+        if not self._mean or self.gap or filling is None or not filling.is_integer() or self._is_symmetric(last):
+            return 0.0
+        error = last.sigma_error * self._mean.weight**-0.5 / last.noise
+        if not (gap := self._embedding.gap(self._best_sigma, error, self.mu, self._scale)):
+            return 0.0
+        beta = self._case.beta
+        unrelaxed = np.exp(-self._mean.sweeps / _MEMORY_IN_GAP * np.exp(-beta * gap.width / 2))
+        # Bands of unequal weight move the right mu from the middle, by about T / 2.
+        return float(unrelaxed * np.linalg.norm([self.mu - gap.middle, gap.error, 0.5 / beta]))
 
     @property
     def unmet(self) -> str:
@@ -280,7 +306,8 @@ class AveragedLoop(DmftLoop):
         records = super().records()
         if self._mean:
             records |= {"sweeps": self._mean.sweeps, "memory": self._mean.memory, "noise": self._mean.weight**-0.5}
-            records["uncovered_mu_error"] = float(np.sqrt(self.mu_error_in_gap**2 - self._covered_in_gap**2))
+            uncovered = np.sqrt(self.mu_error_in_gap**2 - self._covered_in_gap**2)
+            records["uncovered_mu_error"] = float(uncovered if self.gap else self._stray_of_mu)
         return records
 
 

@@ -117,6 +117,16 @@ def test_the_first_mu_counts_as_exact_only_with_the_symmetry(t, is_exact):
     assert error == (0 if is_exact else pytest.approx(np.hypot(0.4, distance)))
 
 
+def test_the_error_of_mu_covers_a_gap_that_is_too_narrow_to_hold_it():
+    """There mu wanders, and yet seems to have a short memory."""
+    exact = ed.run(band_insulator([0.5, 0.1], beta=5, bath_levels=2, tolerance=1e-4)).chemical_potential().value
+    result = ctqmc.run(band_insulator([0.5, 0.1], beta=5), steps=300_000, seed=0)
+    records, mu = result.correlators.records["dmft"], result.chemical_potential()
+    assert "narrow gap" in records["warnings"]
+    assert abs(mu.value - exact) < 3 * mu.error < 0.6
+    assert records["uncovered_mu_error"] > 0.5 / result.beta
+
+
 def test_a_band_insulator_without_symmetry():
     """With one orbital full, Hartree-Fock is nearly exact: the bands end at -1.5 + U + 1 and 1.5 + 2U - 5J - 0.4."""
     records = ed.run(band_insulator([0.5, 0.2], bath_levels=1)).correlators.records["dmft"]
