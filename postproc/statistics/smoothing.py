@@ -85,7 +85,7 @@ class SmoothFit:
         typical = np.linalg.norm(matrix, axis=1)
         significant = np.maximum(abs(samples[0]) - _SIGMAS * np.sqrt(noise), 0.0)
         self._misfit = tolerance * float(np.max(significant / typical))
-        # The random poles know of no symmetry, and would take the exact zeros of one as proof that the function is small.
+        # The random poles know of no symmetry, and would take its exact zeros as proof that the function is small.
         is_noisy = noise > _LEAST_VARIANCE * np.median(noise)
         matrix, typical, samples = matrix[is_noisy], typical[is_noisy], samples[:, is_noisy]
         weights = (noise[is_noisy] + (self._misfit * typical) ** 2) ** -0.5

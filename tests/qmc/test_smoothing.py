@@ -8,7 +8,10 @@ from support.raw_tables import case
 
 import ctqmc
 import ctqmc.ed
+from ctqmc.postproc.data.tables import Box
 from ctqmc.postproc.io.result_file import save
+from ctqmc.postproc.statistics.jackknife import estimate
+from ctqmc.postproc.statistics.smoothing import RandomPoles, SmoothFit, products
 
 BOXES = {
     "two_leg": {"bosonic": 64},
@@ -87,6 +90,24 @@ def test_the_errors_match_the_deviations(name):
         values = np.concatenate([run[key] for run in runs])
         assert 0.5 < root_mean_square(values) < 1.3, key
         assert np.mean(values > 4) < 1e-3, key
+
+
+def test_exact_zeros_do_not_make_the_fit_expect_a_small_function():
+    """R of equal spins vanishes on its diagonal, and elsewhere can be as large as its noise."""
+    n, n2 = Box(10).points("nn")
+    u, v = (RandomPoles(axis, 30.0, 2.0, 1.0, 0.01) for axis in "nm")
+    truth = 0.3 * (np.sign(n + 0.5) * np.sign(n2 + 0.5) - 1) / (1 + np.hypot(n + 0.5, n2 + 0.5) / 5)
+
+    def design(n, n2):
+        return products([(u, n, u, n2), (u, n, v, n - n2), (u, n2, v, n - n2)], 0.01)
+
+    deviations = []
+    for seed in range(8):
+        bins = truth + np.random.default_rng(seed).normal(size=(32, len(n))) * 3 * (n != n2) + 0j
+        samples = np.vstack([bins.mean(axis=0), (bins.sum(axis=0) - bins) / 31, bins.mean(axis=0)])
+        fitted = estimate(SmoothFit(design, (n, n2), samples, 0.01, [seed]).continued(n, n2))
+        deviations.append(abs(fitted.value - truth) / fitted.error)
+    assert 0.5 < root_mean_square(deviations) < 1.3
 
 
 def test_the_measured_values_stay_within_reach(tmp_path):
