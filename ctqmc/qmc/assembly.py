@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -66,6 +67,13 @@ class Assembly:
     def mean(self, operator: Matrix) -> complex:
         return complex(self.expectation(operator).sum() / self.trace.sum())
 
+    @cached_property
+    def added_by_worms(self) -> Array:
+        """[class]: the most that a worm which completes line removal has added to a sum. Infinite for the others."""
+        completes = np.array([False, *(space.space.by_removal for space, _ in self._plan.classes)])
+        added = abs(self._parts["completions"].sum(axis=0)) if self._plan.removal else 0.0
+        return np.where(completes, added, np.inf)
+
     def _sampled(self, name: str) -> Table:
         space, classes = self._plan.spaces[name], self._plan.class_ranges[name]
         weights = np.ones(len(classes)) if name == "green" else self._weights[classes]
@@ -86,8 +94,8 @@ class Assembly:
             undersampling = np.hypot(undersampling, lopsided_error(_scatter(sums, norm)))
         for index, start, stop in zip(classes, space.starts, space.starts[1:], strict=False):
             # Few stays of its worm say nothing against the part that line removal has measured.
-            added = abs(self._parts["completions"][:, index].sum()) if space.space.by_removal else np.inf
-            widening = self._widening(index, sums[:, start:stop], norm, added * abs(scale[start] / norm.sum()))
+            most = self.added_by_worms[index] * abs(scale[start] / norm.sum())
+            widening = self._widening(index, sums[:, start:stop], norm, most)
             undersampling[start:stop] = np.hypot(undersampling[start:stop], widening)
         return Table(name, space.axes, space.box, component_map, sums, norm, space.layout(), _if_any(undersampling))
 

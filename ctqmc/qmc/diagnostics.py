@@ -34,7 +34,7 @@ def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: 
     slow = np.array([pull for pull in pulls if pull is not None]).reshape(-1, len(count))
     shares = {"partition": visits[:, 0].sum()} | {n: visits[:, r].sum() for n, r in plan.class_ranges.items() if r}
     doubt = assembly.undersampling
-    doubt = doubt._replace(lacks_stays=doubt.lacks_stays & ~_has_added_nothing(plan, bins))
+    doubt = doubt._replace(lacks_stays=doubt.lacks_stays & (assembly.added_by_worms > 0))
     return {
         "sign": sign,
         "sign_error": sign_error,
@@ -50,12 +50,6 @@ def diagnose(plan: Plan, tuner: Tuner, bins: Array, assembly: Assembly, owners: 
         "acceptance": tuner.acceptance_rates(),
         "warnings": "\n".join(_warnings(plan, tuner, visits, doubt, trips)),
     }
-
-
-def _has_added_nothing(plan: Plan, bins: Array) -> Array:
-    """[class]: whether its worm only completes line removal, and has found nothing to complete."""
-    completes = np.array([False, *(space.space.by_removal for space, _ in plan.classes)])
-    return completes & ~bins[:, sections(plan)["completions"]].any(axis=0) if plan.removal else completes
 
 
 def _ratio(sums: Array, norms: Array) -> tuple[float, float]:

@@ -37,7 +37,8 @@ SLOWER_MODELS = {
     "hot rungs that their first tuning missed, and that then keep the walker": (1, 83),
     "a class with a few hundred stays, which has had too few long ones": (1, 66),
     "a long-lived pair between charges that the plain moves cross": (2, 144),
-    "a rare sector that comes too briefly for the costly measurements": (1, 111),
+    "a worm of q in a gap that has had too few long visits, and too small an error with them": (2, 145),
+    "three sectors at a crossing": (2, 132),
     "walks of the survey whose determinants are only rounding": (2, 62),
 }
 
@@ -51,6 +52,14 @@ def test_a_random_model_is_right_within_its_errors(name):
     assert max(deviation.relative_error for deviation in found if deviation.kind == "density") < (
         0.05 if name in MODELS else 0.5
     )
+
+
+@pytest.mark.long
+def test_a_sector_that_is_too_rare_for_the_costly_measurements_is_within_the_errors():
+    """The impurity is empty but for a sector of weight 5e-4, which a short run meets once or twice, or never."""
+    found, result = compare(random_model(1, 111).case, 2_000_000, seed=1111)
+    assert [deviation.what for deviation in found if not deviation.sigmas <= LIMIT] == []
+    assert result.density(0).error < 0.002
 
 
 @pytest.mark.parametrize(("sigmas", "passes"), [([1.0] * 99, True), ([0.5] * 99, False), ([1.0] * 99 + [5.1], False)])

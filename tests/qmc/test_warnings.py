@@ -7,6 +7,7 @@ from support.raw_tables import hubbard
 
 import ctqmc
 from ctqmc.case import read_case
+from ctqmc.qmc import undersampling
 from ctqmc.qmc.hybridization import table_error, tabulate
 from ctqmc.qmc.tuning import Tuner
 
@@ -31,6 +32,17 @@ def test_a_table_of_delta_grows_until_it_is_accurate(energy, accuracy):
 def test_a_table_that_stays_inaccurate_is_warned_of():
     result = ctqmc.run(with_far_level(1e5), steps=50_000)
     assert "table of Delta(tau) misses it" in result.correlators.records["run"]["warnings"]
+
+
+def test_a_worm_that_has_added_nothing_to_line_removal_is_not_warned_of(monkeypatch):
+    monkeypatch.setattr(undersampling, "TRUSTED_STAYS", 10**9)
+    boxes = {"two_leg": {"bosonic": 1}, "four_leg": {"fermionic": 1, "bosonic": 0}, "line_removal": True}
+    bath = {"energies": [-1.0, -0.3, 0.0, 0.3, 1.0], "hoppings": [[0.4]] * 5}
+    result = ctqmc.run(hubbard(measure=boxes) | {"bath": bath}, steps=2_000_000)
+    warnings = result.correlators.records["run"]["warnings"]
+    assert "four_leg_removal" in result.correlators.tables
+    assert "four_leg_q" in warnings
+    assert "four_leg_removal" not in warnings
 
 
 @pytest.mark.parametrize("factor", [1, 40])
