@@ -111,11 +111,15 @@ def _read_impurity(
 
     sigma = pattern.project(sigma)
     density = np.diag(pattern.project_hermitian(np.diag(density))).real
-    if result.samples.one_particle.particle_hole:
+    one = result.samples.one_particle
+    if one.particle_hole:
         density = np.full_like(density, 0.5)  # or its noise would break that symmetry in the next bath
     dyson = Dyson(solved, frequencies)
     through_bath = BATH_SHARE * dyson.density_noise(sigma, sigma_error)
     sigma = pattern.project(dyson.matched(sigma, sigma_error, density, np.hypot(density_error, DENSITY_FLOOR)))
+    if one.particle_hole:
+        # Nothing else holds mu in place then, and rounding would grow from sweep to sweep until the symmetry is lost.
+        sigma = sigma - one.particle_hole.forbidden_in_green(sigma - one.hartree[0])
     hybridization = asked.bath.delta_iw(frequencies.indices)
     misfit = 0.0 if solved is asked else np.abs(solved.bath.delta_iw(frequencies.indices) - hybridization).max()
     densities = density, density_error, density - dyson.densities(sigma_in), density_error**2 + through_bath**2

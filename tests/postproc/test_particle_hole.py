@@ -77,3 +77,10 @@ def test_the_dmft_loop_keeps_it(impurity):
     sigma = ctqmc.run(source, steps=300_000, seed=1).self_energy((0, 0), range(4))
     assert sigma.value.real == pytest.approx(1.0, abs=1e-7)
     assert (sigma.value.imag < -3 * sigma.error).all()
+
+
+def test_rounding_does_not_grow_over_the_sweeps_of_a_cold_loop():
+    source = case(20.0, {"orbitals": 1, "filling": 1.0}, {"u": 2.2}, measure={})
+    result = ctqmc.run(source | {"lattice": {"type": "bethe", "t": 0.5}}, steps=500_000, seed=4)
+    assert result.correlators.records["dmft"]["sweeps"] >= 48
+    assert result.chemical_potential().value == pytest.approx(1.1, abs=1e-13)
