@@ -143,6 +143,12 @@ ctypedef struct Interval:
     int ket_block, bra_block  # -1 where no path leads there
     double log_scale  # of ket times bra
 
+# A bound on the trace with one more operator in an interval, which is one exponential in its place there.
+ctypedef struct Envelope:
+    double mass  # its integral, over the present trace; 0 where the operator cannot be
+    double growth  # of its logarithm, over the interval
+    double log_norm, norm_growth  # its logarithm at the start and its growth, without ground energies and exponents
+
 # An exponential in a gap: its values at the two ends, and its growth over the length of beta.
 ctypedef struct Term:
     scalar first, last
@@ -195,6 +201,7 @@ ctypedef struct Meter:
     double* jump_waves  # cosines and sines: their sums for each flavor, then those of one time
     scalar* counted_bras  # one for each flavor, then a ket
     Interval* intervals  # one for each event
+    Envelope* envelopes  # likewise
     Term* terms  # one for each entry of a block
     double* waves  # cosines and sines, at two times
     Choice* choices  # of one leg

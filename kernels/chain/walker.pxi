@@ -38,6 +38,8 @@ include "moves/worm_replace.pxi"
 include "measures/histograms.pxi"
 include "measures/green.pxi"
 include "measures/time_integral.pxi"
+include "measures/time_comb.pxi"
+include "measures/spectra.pxi"
 include "measures/occupations.pxi"
 include "measures/density_matrix.pxi"
 include "measures/single_sample.pxi"
@@ -212,6 +214,7 @@ cdef class Walker:
         meter.sample_capacity = problem.sample_capacity
         meter.scratch = <double*>self.allocate(worms.green_classes.size + len(problem.local.energies), sizeof(double))
         meter.intervals = <Interval*>self.allocate(self.event_capacity, sizeof(Interval))
+        meter.envelopes = <Envelope*>self.allocate(self.event_capacity, sizeof(Envelope))
         meter.terms = <Term*>self.allocate(self.chain.trace.matrix_size, sizeof(Term))
         meter.parity_words = <uint64_t*>self.allocate(self.event_capacity // 64 + 2, sizeof(uint64_t))
 

@@ -230,6 +230,39 @@ def test_the_time_integral_is_the_quadrature_over_the_last_slot(name):
     assert values[low] == pytest.approx((total / norm)[low], abs=1e-4)
 
 
+def integral_with_the_outer_state_kept(plan, state, frequencies):
+    """As `integral_over_the_last_slot`, but the slot passes neither time 0 nor a bilinear."""
+    events = state[STATE_HEADER:].reshape(-1, 3).copy()
+    is_last, legs = events[:, 2] == events[:, 2].max(), plan.problem.worms.classes[state[0]].legs
+    walls = np.array([0, PERIOD, *(time for time, _, slot in events[~is_last] if slot >= 0 and legs[slot] < 0)])
+    (own,) = events[is_last, 0]
+    edges = np.unique(np.clip([0, PERIOD, *events[~is_last, 0]], walls[walls < own].max(), walls[walls > own].min()))
+    nodes, node_weights = np.polynomial.legendre.leggauss(14)
+    total, norm = 0, 0
+    for start, end in itertools.pairwise(edges):
+        for node, node_weight in zip(nodes, node_weights * (end - start), strict=True):
+            events[is_last, 0] = start + (end - start) * (node + 1) / 2
+            moved = np.append(state[:STATE_HEADER], events[np.argsort(events[:, 0])])
+            weight = node_weight * dense_weight(plan, moved)
+            total += weight * np.exp(1j * np.tensordot(slot_times(plan, moved), frequencies, 1))
+            norm += abs(weight)
+    return total, norm
+
+
+@pytest.mark.parametrize("model", [kanamori, mixing])
+@pytest.mark.parametrize("name", ["green_qq", "two_leg_pp_q", "three_leg_ph_q"])
+def test_the_comb_of_large_blocks_is_near_the_quadrature_over_the_last_slot(name, model, monkeypatch):
+    """A tooth more or less in an interval changes it by 1 / 32. A single sample would be off by about 1."""
+    monkeypatch.setattr(planning, "MAX_SMALL_BLOCK", 1)
+    plan, walker = warm_walker(without_symmetry(model(measure=LOW_BOXES)))
+    for _ in range(3):
+        state, sums = one_measurement(plan, walker, name)
+        values, frequencies = stored_values(plan, name, state[0], sums)
+        total, norm = integral_with_the_outer_state_kept(plan, state, frequencies)
+        low = (np.abs(frequencies) < 5).all(axis=0)
+        assert values[low] == pytest.approx((total / norm)[low], abs=4 / 32)
+
+
 def choices_of_a_leg(plan, state, slot):
     """The state with that leg in the place of each hybridized operator like it, and as it is."""
     events = state[STATE_HEADER:].reshape(-1, 3)
