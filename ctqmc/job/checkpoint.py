@@ -24,7 +24,7 @@ from ..qmc.tuning import TunerState
 from ..qmc.walker_state import WalkerState, walker_records, walkers_from_records
 from .run_progress import RunProgress
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _SEAL = b"ctqmc-checkpoint"
 _SEAL_LENGTH = len(_SEAL) + 4
 _GROUP = "/"
@@ -37,6 +37,7 @@ class _ProblemRecord(TypedDict):
     removes_lines: NotRequired[bool]  # from version 2 on; a run that began without goes on without
     has_old_layout: NotRequired[bool]  # true where it is missing
     core_factor: NotRequired[int]  # from version 4 on
+    counts_in_any_basis: NotRequired[bool]  # from version 5 on
     tuner: Tree
     tempering: NotRequired[Tree | None]  # once the sectors have been surveyed
 
@@ -66,6 +67,7 @@ class Checkpoint:
     removes_lines: bool
     has_old_layout: bool
     core_factor: int
+    counts_in_any_basis: bool
     tuner: TunerState
     walkers: list[WalkerState]
     bins: Array | None  # None before the first sample
@@ -91,6 +93,7 @@ def _to_file(saved: Checkpoint) -> _FileRecord:
             "removes_lines": saved.removes_lines,
             "has_old_layout": saved.has_old_layout,
             "core_factor": saved.core_factor,
+            "counts_in_any_basis": saved.counts_in_any_basis,
             "tuner": to_record(saved.tuner),
             "tempering": to_record(saved.tuner.tempering) if saved.tuner.tempering else None,
         },
@@ -120,6 +123,7 @@ def _from_file(record: _FileRecord) -> Checkpoint:
         removes_lines=problem.get("removes_lines", False),
         has_old_layout=problem.get("has_old_layout", True),
         core_factor=problem.get("core_factor", 1),
+        counts_in_any_basis=problem.get("counts_in_any_basis", False),
         tuner=replace(from_record(TunerState, tuner), tempering=tempering),
         walkers=walkers_from_records(record["tracks"]),
         bins=record.get("bins"),

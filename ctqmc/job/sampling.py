@@ -32,7 +32,9 @@ def saved_plan(saved: Checkpoint | None, measure: Measure, world: World) -> tupl
     model, rotation, shift, tuning = world.broadcast(
         (saved.model, saved.rotation, saved.shift, saved.tuner) if saved else None
     )
-    layout = world.broadcast((saved.removes_lines, saved.has_old_layout, saved.core_factor) if saved else None)
+    layout = world.broadcast(
+        (saved.removes_lines, saved.has_old_layout, saved.core_factor, saved.counts_in_any_basis) if saved else None
+    )
     return Plan(Setting(model_from_records(model), measure, rotation, shift, *layout)), tuning
 
 
@@ -93,6 +95,7 @@ class Sampling:
             shift=setting.shift,
             removes_lines=setting.removes_lines,
             has_old_layout=setting.has_old_layout,
+            counts_in_any_basis=setting.counts_in_any_basis,
             core_factor=setting.core_factor,
             tuner=self.sampler.tuner.state,
             walkers=self.walkers,

@@ -51,6 +51,7 @@ class Setting:
     # A run that began so goes on so: whole blocks only up to 4 states, and <n_i n_j> only for those, unrotated.
     has_old_layout: bool = False
     core_factor: int = 1  # on the fermionic side of the plain four-leg box, beside the improved one
+    counts_in_any_basis: bool = True  # <n_i n_j> with large blocks in the user's basis, which older runs lack
 
     @property
     def is_newly_rotated(self) -> bool:
@@ -162,7 +163,10 @@ class Plan:
     @cached_property
     def segment_box(self) -> Box | None:
         """The box of <n_i n_j> in the partition-function space, where that is measured."""
-        if not self.setting.is_newly_rotated and (self.setting.rotation is not None or self.has_large_blocks):
+        setting = self.setting
+        if setting.rotation is not None and setting.has_old_layout:
+            return None
+        if setting.rotation is None and self.has_large_blocks and not setting.counts_in_any_basis:
             return None
         space = self.spaces.get("two_leg_ph_q") or self.spaces.get("two_leg_ph")
         return space.box if space else None
@@ -277,9 +281,9 @@ class Plan:
         )
 
     def integrates(self, name: str) -> bool:
-        """Whether a space integrates over the time of its last slot, at a cost that grows as the block size^4."""
+        """Whether a space integrates over the time of its last slot."""
         space = SPACES[name]
-        return not self.has_large_blocks and len(space.slots) in (2, 3) and name != "green" and not space.by_removal
+        return len(space.slots) in (2, 3) and name != "green" and not space.by_removal
 
     @property
     def has_two_particle_spaces(self) -> bool:

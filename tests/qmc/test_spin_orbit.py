@@ -97,10 +97,21 @@ def test_occupations_and_the_density_matrix_of_a_d_shell():
     assert_within_errors(found, 100)
 
 
-def test_a_run_that_began_with_the_old_layout_goes_on_with_it(tmp_path, monkeypatch):
-    source, choose = small_t2g(two_leg={"bosonic": 1}), state.choose_setting
+def test_occupations_with_large_blocks_in_the_users_basis():
+    source = small_t2g(two_leg={"bosonic": 1}, components=[[4, 4, 5, 5], [0, 0, 4, 4]]) | {
+        "run": {"rotate_basis": False}
+    }
+    found = sample_and_compare(source, 600_000)
+    assert len(found["two_leg_ph_segments"]) >= 6
+    assert_within_errors(found, 100)
+
+
+@pytest.mark.parametrize("layout", [{"has_old_layout": True}, {"counts_in_any_basis": False}], ids=["rotated", "own"])
+def test_a_run_that_began_with_the_old_layout_goes_on_with_it(layout, tmp_path, monkeypatch):
+    source = small_t2g(two_leg={"bosonic": 1}) | {"run": {"rotate_basis": "has_old_layout" in layout}}
+    choose = state.choose_setting
     with monkeypatch.context() as patch:
-        patch.setattr(state, "choose_setting", lambda *a, **k: replace(choose(*a, **k), has_old_layout=True))
+        patch.setattr(state, "choose_setting", lambda *a, **k: replace(choose(*a, **k), **layout))
         old = ctqmc.run(source, tmp_path / "old.h5", steps=100_000)
     new = ctqmc.run(source, tmp_path / "old.h5", steps=100_000, resume=True)
     assert "two_leg_ph_segments" not in new.correlators.tables
