@@ -133,13 +133,21 @@ def _long_stays(plan: Plan, tuner: Tuner, visits: Array) -> Array:
     if not plan.classes or not (tempering.sectors > 1 or tempering.is_degenerate or tempering.has_gap):
         return np.zeros(len(plan.classes) + 1)
     worms = plan.problem.worms.classes
-    flavors = plan.model.flavors
-    is_green = np.array([len(w.legs) == 2 and min(w.legs) >= 0 and w.legs[1] - w.legs[0] == flavors for w in worms])
-    # An electron that returns to its flavor never joins two sectors that symmetry makes equal. One slot joins none.
-    factors = np.where(is_green, _GREEN_STAY * (tempering.sectors > 1), _OTHER_STAY)
-    stays = factors * np.array([len(worm.legs) > 1 for worm in worms]) * (tuner.state.operators / 2) ** 2 / interval
+    slots = [space.space.operators(sampled.component) for space, sampled in plan.classes]
+    factors = np.array([0, *(_stay_factor([own for _, own in each], tempering.sectors) for each in slots)])
+    stays = factors * (tuner.state.operators / 2) ** 2 / interval
     spent = visits.sum(axis=0)
     # Twins hand a worm to one another, and so share their long stays.
     shared = np.array([spent[list({index, *worm.twins})].sum() for index, worm in enumerate(worms)])
     unseen = _MISSED_LONG_STAYS * np.maximum(stays - shared / _ENOUGH_LONG_STAYS, 0)
     return np.asarray(np.minimum(unseen / (tuner.weights * spent[0]), plan.plateau_volumes))
+
+
+def _stay_factor(slots: list[tuple[int, ...]], sectors: int) -> int:
+    """For a worm whose slots have these flavors. An occupation has the same sector on both sides, so it is no wall."""
+    walls = [own for own in slots if len(own) == 1 or own[0] != own[1]]
+    if len(walls) < 2:
+        return 0
+    # An electron that returns to its flavor never joins two sectors that symmetry makes equal.
+    is_like_green = len(walls) == 2 and len(walls[0]) == 1 and walls[0] == walls[1]
+    return _GREEN_STAY * (sectors > 1) if is_like_green else _OTHER_STAY

@@ -62,6 +62,14 @@ def test_a_sector_that_is_too_rare_for_the_costly_measurements_is_within_the_err
     assert result.density(0).error < 0.002
 
 
+def test_occupations_beside_a_frozen_moment_get_no_bound_for_long_visits():
+    """Only a worm that flips it needs those. Their bound would be 30 times this K2."""
+    found, _ = compare(random_model(2, 20).case, 2_000_000, seed=2020)
+    k2 = [deviation for deviation in found if deviation.what.startswith("k2('ph'")]
+    assert max(deviation.sigmas for deviation in k2) < 4
+    assert max(deviation.relative_error for deviation in k2) < 0.3
+
+
 @pytest.mark.parametrize(("sigmas", "passes"), [([1.0] * 99, True), ([0.5] * 99, False), ([1.0] * 99 + [5.1], False)])
 def test_the_report_fails_for_an_outlier_and_for_padded_errors(sigmas, passes):
     assert report([Deviation("G", "", value, 0.01, True) for value in sigmas]) == passes
