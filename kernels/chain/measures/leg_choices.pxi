@@ -95,7 +95,7 @@ cdef void measure_leg_choices(Chain* chain, scalar weight) noexcept nogil:
     cdef scalar* first_leg = meter.choice_spectra
     cdef scalar* bilinear = meter.choice_spectra + rows
     cdef scalar factor
-    integrate_last_slot(chain, weight, bilinear)
+    spectrum_of_last_slot(chain, weight, bilinear)
     memset(first_leg, 0, rows * sizeof(scalar))
     for i in range(list_choices(chain, 0)):
         fill_waves(meter.waves, meter.waves + half, half, M_PI * (meter.choices[i].time - origin) / PERIOD, True)

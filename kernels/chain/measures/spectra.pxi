@@ -1,5 +1,12 @@
 # The sums of the worms whose last slot is integrated over time.
 
+cdef inline void spectrum_of_last_slot(Chain* chain, scalar weight, scalar* spectrum) noexcept nogil:
+    if chain.trace.samples_states:
+        comb_last_slot(chain, weight, spectrum)
+    else:
+        integrate_last_slot(chain, weight, spectrum)
+
+
 cdef void flush_batch(Meter* meter, WormClass* worm) noexcept nogil:
     """Add the outer products of the waiting spectra with the waves of their first slots."""
     cdef int rows = 2 * worm.first_frequencies, columns = 2 * worm.frequencies
@@ -17,10 +24,7 @@ cdef void measure_time_integral(Chain* chain, scalar weight) noexcept nogil:
     cdef scalar* sums = meter.spectra + worm.spectrum
     cdef scalar* spectrum = sums + (rows + worm.waiting) * columns
     cdef scalar* waves = sums + (rows + BATCH) * columns + worm.waiting * rows
-    if chain.trace.samples_states:
-        comb_last_slot(chain, weight, spectrum)
-    else:
-        integrate_last_slot(chain, weight, spectrum)
+    spectrum_of_last_slot(chain, weight, spectrum)
     if worm.slot_count == 2:
         for k in range(columns):
             sums[k] += spectrum[k]
