@@ -16,6 +16,7 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 
 from . import alone, boxes, cold, compared, outliers, routes, shells, vertex
+from .comctqmc import ComCtqmc
 from .effort import MIN_SEEDS, Effort
 from .figures import Line, markdown
 from .peer import Peer, PeerError
@@ -52,7 +53,7 @@ A is the Hubbard impurity, B is SrVO3, B50 is SrVO3 with a bath of six levels (a
 has five orbitals, Cold is a doped orbital at beta = 60, Sr2RuO4 is at beta = 25. +SO adds spin_orbit = 0.1.
 Variance is var Re + var Im, and time is in CPU seconds. Tuning and warm-up are counted for
 neither solver; the closing Fourier transform is counted for ctqmc only. ± is one standard error: of the mean of
-repeats for timings, and by a jackknife over independent seeds for variances. "Check" is w2dynamics' value over the
+repeats for timings, and by a jackknife over independent seeds for variances. "Check" is the peer's value over the
 exact one (A) or ours (B)."""
 
 
@@ -76,11 +77,12 @@ def main() -> int:
     ):
         parser.error("--figure must name a .png, .svg or .pdf file in a folder that exists")
     try:
-        peer = Peer.find()
+        peer, comctqmc = Peer.find(), ComCtqmc.find()
     except PeerError as error:
         parser.error(str(error))
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-    effort = Effort(peer, arguments.seconds, arguments.seeds, int(arguments.drift_steps), arguments.figure, len(cores))
+    steps = int(arguments.drift_steps)
+    effort = Effort(peer, comctqmc, arguments.seconds, arguments.seeds, steps, arguments.figure, len(cores))
     outcomes = _measure_all(tasks, effort, cores[: arguments.jobs])
     print(markdown([line for lines in outcomes if lines for line in lines]))
     print(f"\nProcessor: {_processor()}.\n{_METHOD}")
@@ -96,7 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description="Measure ctqmc, beside w2dynamics if W2DYNAMICS names the folder of its script cthyb. "
-        "W2DYNAMICS_PYTHON may name the interpreter to run that with.",
+        "W2DYNAMICS_PYTHON may name the interpreter to run that with. COMCTQMC may name the folder of ComCTQMC's "
+        "programs, for the row shells.",
     )
     add = parser.add_argument
     add("--rows", nargs="+", choices=ROWS, default=[*ROWS], metavar="ROW", help=f"some of: {', '.join(ROWS)}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
+from .comctqmc import ComCtqmc
 from .peer import Peer
 
 # Fewer runs than this leave nothing to jackknife.
@@ -14,6 +15,7 @@ MIN_SEEDS = 3
 @dataclass(frozen=True)
 class Effort:
     peer: Peer | None
+    comctqmc: ComCtqmc | None  # for the row `shells`
     seconds_given: float | None
     seeds_given: int | None
     drift_steps: int

@@ -65,6 +65,7 @@ class Line:
     peer: Figure | None = None
     ratio: Figure | None = None  # the peer's cost over ours
     note: str = ""
+    peer_name: str = "w2dynamics"
 
     @classmethod
     def of_costs(cls, quantity: str, case: str, ours: Figure, peer: Figure | None, note: str) -> Line:
@@ -72,13 +73,15 @@ class Line:
 
 
 def markdown(lines: Sequence[Line]) -> str:
-    """Two tables: what is compared with the peer, and what is ours alone."""
-    compared = [(x.quantity, x.case, x.ours, x.peer, x.ratio, x.note) for x in lines if x.peer]
+    """A table of what is compared with each peer, and one of what is ours alone."""
+    tables = []
+    for name in dict.fromkeys(x.peer_name for x in lines if x.peer):
+        compared = [
+            (x.quantity, x.case, x.ours, x.peer, x.ratio, x.note) for x in lines if x.peer and x.peer_name == name
+        ]
+        tables.append(_table(("Quantity", "Case", "ctqmc", name, "Its cost over ours", "Notes"), compared))
     alone = [(x.quantity, x.case, x.ours, x.note) for x in lines if not x.peer]
-    tables = [
-        _table(("Quantity", "Case", "ctqmc", "w2dynamics", "Its cost over ours", "Notes"), compared),
-        _table(("Quantity", "Case", "ctqmc", "Notes"), alone),
-    ]
+    tables.append(_table(("Quantity", "Case", "ctqmc", "Notes"), alone))
     return "\n\n".join(filter(None, tables))
 
 
