@@ -20,9 +20,7 @@ TRUSTED_STAYS = TRUSTED_TRIPS = 100
 _MISSED_STAYS = 5  # of the usual length. A run that has had too few of them also finds too small an error
 _SIGMAS = 5  # at which the error of a class's volume is to hold
 _GAUSSIAN_STAYS = 900  # from here on, the skew moves a bound of 5 sigma by under a tenth
-_SKEW_OF_LENGTHS = (
-    1.5  # of a sum of stays with exponential lengths, over that of a count with the same relative scatter
-)
+_SKEW_OF_LENGTHS = 1.5  # of a sum of exponential stays, over that of a count with the same relative scatter
 _UNSEEN_STAYS, _AMPLE_STAYS = 3, 1000  # with the second, the first are a tenth of the scatter of single samples
 _LOPSIDED_BY_CHANCE = 0.2  # an event over the error. 32 Gaussian bins give 0.07, root mean square
 _SMALL_PART = 0.01  # of the volume that may hide. Few stays in less than that may have met only the fringe of a class
