@@ -19,8 +19,9 @@ _VISITS_PER_ENTRY = 30  # measurements that three unseen entries into a class wo
 TRUSTED_STAYS = TRUSTED_TRIPS = 100
 _MISSED_STAYS = 5  # of the usual length. A run that has had too few of them also finds too small an error
 _SIGMAS = 5  # at which the error of a class's volume is to hold
-_GAUSSIAN_STAYS = 900  # from here on, the skew moves a bound of 5 sigma by under a tenth
-_SKEW_OF_LENGTHS = 1.5  # of a sum of exponential stays, over that of a count with the same relative scatter
+_GAUSSIAN_STAYS = 400  # from here on, errors as they are match the deviations in `make validate`
+# Where some stays are long, their lengths skew a sum more than their count does: so much, if they are exponential.
+_SKEW_OF_LENGTHS = 1.5
 _UNSEEN_STAYS, _AMPLE_STAYS = 3, 1000  # with the second, the first are a tenth of the scatter of single samples
 _LOPSIDED_BY_CHANCE = 0.2  # an event over the error. 32 Gaussian bins give 0.07, root mean square
 _SMALL_PART = 0.01  # of the volume that may hide. Few stays in less than that may have met only the fringe of a class
@@ -53,7 +54,8 @@ class Undersampling(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, tuner: Tuner, visits: Array, owners: Array, round_trips: int) -> Undersampling:
         """`visits` is [bin, class], and `owners` is the rank that filled each bin."""
-        stays, skew, volume_skew = _stays_and_skews(visits[np.argsort(owners, kind="stable")])
+        in_order = visits[np.argsort(owners, kind="stable")]
+        stays, skew, volume_skew = _stays_and_skews(in_order, _SKEW_OF_LENGTHS if _has_long_stays(tuner) else 1.0)
         sector_weight, count = 0.0, visits[:, 0].sum()
         if tuner.tempering.sectors > 1:
             trips, minor = max(round_trips, _FEWEST_TRIPS), min(tuner.tempering.minor_weight, 0.5)
@@ -85,7 +87,7 @@ def seldom_visited(visits: Array) -> Array:
     return np.append(False, (visits[:, 1:] > 0).mean(axis=0) < 0.5)
 
 
-def _stays_and_skews(visits: Array) -> tuple[Array, Array, Array]:
+def _stays_and_skews(visits: Array, of_lengths: float) -> tuple[Array, Array, Array]:
     """With the bins in the order of time. The number of independent stays follows from the scatter of their sums."""
     scatter = visits - np.outer(visits.sum(axis=1), visits.sum(axis=0)) / visits.sum()
     joined = np.add.reduceat(scatter, np.arange(0, len(visits), _NEIGHBOURS))
@@ -93,13 +95,13 @@ def _stays_and_skews(visits: Array) -> tuple[Array, Array, Array]:
     lasting = np.maximum((joined**2).sum(axis=0) / np.maximum(variances, 1), 1)
     stays = np.maximum(visits.sum(axis=0) ** 2 / np.maximum(variances * lasting, 1), 1)
 
-    def skew(widening: Array, enough: int) -> Array:
+    def skew(widening: Array, enough: float) -> Array:
         """It sets in gradually, and is whole at half that number of stays."""
         return np.append(0.0, np.sqrt((lasting * widening - 1) * np.clip(enough / stays - 1, 0, 1))[1:])
 
     # A larger volume would scatter more. This is the upper end of the score interval of a Poisson count.
-    half = _SKEW_OF_LENGTHS * _SIGMAS / 2 / np.sqrt(stays)
-    volume_skew = skew((half + np.hypot(1, half)) ** 2, _GAUSSIAN_STAYS)
+    half = of_lengths * _SIGMAS / 2 / np.sqrt(stays)
+    volume_skew = skew((half + np.hypot(1, half)) ** 2, _GAUSSIAN_STAYS * of_lengths**2)
     return stays, skew(1 + _MISSED_STAYS**2 / stays, TRUSTED_STAYS), volume_skew
 
 
@@ -124,11 +126,15 @@ def lopsided_error(scatter: Array) -> Array:
     return np.asarray(_UNSEEN_STAYS * np.sqrt(np.maximum(events**2 - _LOPSIDED_BY_CHANCE**2 * variances, 0)))
 
 
+def _has_long_stays(tuner: Tuner) -> bool:
+    """In a gap too: sectors that the plain moves cross count as one in the survey, but a worm between them is slow."""
+    return tuner.tempering.sectors > 1 or tuner.tempering.is_degenerate or tuner.tempering.has_gap
+
+
 def _long_stays(plan: Plan, tuner: Tuner, visits: Array) -> Array:
     """The volume of a few stays in which a worm joins two sectors, for the classes that have had no time for them."""
     tempering, interval = tuner.tempering, tuner.intervals()[0]
-    # In a gap, sectors that the plain moves cross count as one in the survey. A worm between them is no faster for it.
-    if not plan.classes or not (tempering.sectors > 1 or tempering.is_degenerate or tempering.has_gap):
+    if not plan.classes or not _has_long_stays(tuner):
         return np.zeros(len(plan.classes) + 1)
     worms = plan.problem.worms.classes
     slots = [space.space.operators(sampled.component) for space, sampled in plan.classes]
