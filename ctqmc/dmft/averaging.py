@@ -246,8 +246,8 @@ class AveragedLoop(DmftLoop):
             return 0.0
         beta = self._case.beta
         unrelaxed = np.exp(-self._mean.sweeps / _MEMORY_IN_GAP * np.exp(-beta * gap.width / 2))
-        # Bands of unequal weight move the right mu from the middle, by about T / 2.
-        return float(unrelaxed * np.linalg.norm([self.mu - gap.middle, gap.error, 0.5 / beta]))
+        # The distance already holds the noise of the middle. Bands of unequal weight move the right mu by about T / 2.
+        return float(unrelaxed * np.hypot(self.mu - gap.middle, 0.5 / beta))
 
     @property
     def unmet(self) -> str:
