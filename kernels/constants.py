@@ -21,6 +21,7 @@ MOVES = (
     "worm_twin",
     "worm_drag",
     "swap_stretch",
+    "worm_lines",
 )
 # The columns of `Walker.totals`. Each becomes TOTAL_<NAME>.
 TOTALS = ("count", "sign", "signed_order", "order", "order_squared")

@@ -39,6 +39,8 @@ class WormClass:
 
     operators: tuple[int, ...] = ()  # in the order of the correlator
     legs: tuple[int, ...] = ()  # the d or d+ that a fermionic slot can trade places with; -1 for a bosonic slot
+    # For each slot, the one or two d or d+ that stand for it when the worm gets lines. Empty if it cannot get any.
+    line_ends: tuple[tuple[int, ...], ...] = ()
     family: range = range(0)  # the classes that differ from it only in flavors
     twins: tuple[int, int] = (0, 0)  # its neighbours in the ring of classes that differ from it only in d or q
     green_row: int = -1  # its row of `Walker.green`, if it is summed over the choices of the worm

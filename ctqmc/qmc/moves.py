@@ -46,6 +46,7 @@ FREQUENCIES = {
     "worm_new_path": Frequency(0.35, 0.35, family="swap"),
     "worm": Frequency(48, 16.5),
     "worm_with_pair": Frequency(16, 5.5, family="worm"),
+    "worm_lines": Frequency(32, 16, needs_bath=True, family="worm"),
     "worm_shift": Frequency(0, 25.5),
     "worm_shift_two": Frequency(0, 8.5, family="worm_shift"),
     "worm_drag": Frequency(0, 12, needs_bath=True, family="worm_shift"),
@@ -100,14 +101,16 @@ def move_table(
         wanted[move] *= min(1.0, _BLOCKS_PER_MICROSECOND * step_cost(plan) / len(problem.local.dimensions))
         wanted[move] *= 1 if plan.has_bath else _WITHOUT_A_BATH
     wanted["swap_stretch"] *= stretches or _LEAST_STRETCHES * ("swap_stretch" in factors)
+    # With few lines a worm is seldom far from its removal, and in large blocks each try costs most of a trace.
+    wanted["worm_lines"] *= (plan.setting.removes_lines and not plan.has_large_blocks) or "worm_lines" in factors
     # Where the state at time 0 is sampled, this move is what renews it.
     wanted["rotate"] *= 10 if problem.samples_states else 1
     wanted["relabel"] *= np.clip(problem.hybridization.determinant_of.max(), 0, _MOST_RELABEL_TARGETS)
     # The less time in worm spaces, the fewer tries to leave them that insertions would have to match.
     worm_time = (1 / partition_share - 1) / (1 / PARTITION_SHARE - 1)
-    for move in ("worm", "worm_with_pair"):
+    for move in ("worm", "worm_with_pair", "worm_lines"):
         wanted[move][0] *= np.clip(worm_time, 0.05, 1.0)
-    for move in () if plan.classes else ("worm", "worm_with_pair", "worm_new_path"):
+    for move in () if plan.classes else ("worm", "worm_with_pair", "worm_lines", "worm_new_path"):
         wanted[move][:] = 0
     table = np.transpose(list(wanted.values()))
     table[table.sum(axis=1) == 0, MOVES.index("rotate")] = 1

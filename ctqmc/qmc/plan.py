@@ -260,6 +260,7 @@ class Plan:
             self.symmetry,
             self.integrates,
             self._segment_rows,
+            hybridization.determinant_of,
             has_many_lines=self.setting.removes_lines,
             has_single_states=bool(self.eigenbasis.dimensions.max() == 1),
         )

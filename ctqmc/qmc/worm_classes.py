@@ -20,6 +20,7 @@ def describe_worms(
     symmetry: Symmetry,
     integrates: Callable[[str], bool],
     segment_rows: Array,
+    determinant_of: Array,
     *,
     has_many_lines: bool,
     has_single_states: bool,
@@ -36,6 +37,7 @@ def describe_worms(
                 WormClass(
                     operators=tuple(operators[slot] for slot in slots),
                     legs=tuple(operators[kind.replace("q", "d"), own] if len(own) == 1 else -1 for kind, own in slots),
+                    line_ends=_line_ends(slots, determinant_of),
                     family=family,
                     twins=twins[index],
                     green_row=index - family.start if name == "green" else -1,
@@ -48,6 +50,19 @@ def describe_worms(
             for factor, member in symmetry.mean_of_equals(sampled.component) if name == "green" else ():
                 green_classes[member], green_factors[member] = index, factor
     return Worms(classes, green_classes, green_factors, segment_rows)
+
+
+def _line_ends(slots: list[Operator], determinant_of: Array) -> tuple[tuple[int, ...], ...]:
+    """None at all unless each determinant gets as many rows as columns from them."""
+    flavors = len(determinant_of)
+    ends = tuple(
+        tuple(flavor + flavors * ("+" in part) for part, flavor in zip(kind.split(), own, strict=True))
+        for kind, own in slots
+    )
+    every = np.concatenate(ends)
+    determinants = determinant_of[every % flavors]
+    is_square = sorted(determinants[every < flavors]) == sorted(determinants[every >= flavors])
+    return ends if is_square and determinants.min() >= 0 else ()
 
 
 def _gains_from_choices(space: Space, has_single_states: bool) -> bool:

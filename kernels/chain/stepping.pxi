@@ -22,6 +22,8 @@ cdef inline bint attempt(Chain* chain, Move move, bint coin) noexcept nogil:
         return swap_stretch(chain)
     elif move == MOVE_WORM or move == MOVE_WORM_WITH_PAIR:
         return remove_worm(chain, move) if chain.current else insert_worm(chain, move)
+    elif move == MOVE_WORM_LINES:
+        return attach_lines(chain) if chain.current else detach_lines(chain)
     elif move == MOVE_WORM_NEW_PATH:
         return toggle_worm_on_new_path(chain)
     elif move == MOVE_WORM_SHIFT or move == MOVE_WORM_SHIFT_TWO:

@@ -127,6 +127,8 @@ ctypedef struct WormClass:
     int32_t slot_count
     int32_t operators[MAX_SLOTS]
     int32_t legs[MAX_SLOTS]  # the d or d+ that a slot can trade places with; -1 for a bosonic slot
+    bint takes_lines
+    int32_t line_ends[MAX_SLOTS][2]  # only if it does
     int32_t family_start, family_stop  # the classes that differ from it only in flavors
     int32_t twins[2]  # its neighbours in the ring of classes that differ from it only in d or q
     bint completes_removal  # it records only what line removal leaves out

@@ -35,6 +35,7 @@ include "moves/worm_drag.pxi"
 include "moves/worm_change.pxi"
 include "moves/worm_twin.pxi"
 include "moves/worm_replace.pxi"
+include "moves/worm_lines.pxi"
 include "measures/histograms.pxi"
 include "measures/green.pxi"
 include "measures/time_integral.pxi"
@@ -161,6 +162,9 @@ cdef class Walker:
             worm.slot_count = len(given.operators)
             for slot in range(worm.slot_count):
                 worm.operators[slot], worm.legs[slot] = given.operators[slot], given.legs[slot]
+            worm.takes_lines = bool(given.line_ends)
+            for slot, ends in enumerate(given.line_ends):
+                worm.line_ends[slot][0], worm.line_ends[slot][1] = ends[0], ends[len(ends) - 1]
             worm.family_start, worm.family_stop = given.family.start, given.family.stop
             worm.twins[0], worm.twins[1] = given.twins
             worm.green_row, worm.completes_removal = given.green_row, given.completes_removal

@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from ..base.arrays import Array, bosonic, fermionic
 from .jackknife import squared, statistical_variance, variance
@@ -80,6 +79,8 @@ class SmoothFit:
         self, design: Design, points: Sequence[Array], samples: Array, tolerance: float, seed: Sequence[int]
     ) -> None:
         """`design` is good to `tolerance`. Fits with different seeds have independent biases."""
+        from scipy.ndimage import uniform_filter1d  # slow to import, and only cold results get here
+
         self._design, self._misfit_draws = design, _draws([*seed, 1], len(samples), 1)
         matrix, noise = design(*points), variance(samples)
         typical = np.linalg.norm(matrix, axis=1)

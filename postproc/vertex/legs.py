@@ -31,6 +31,12 @@ def transfers(legs: Legs) -> tuple[Array, Array, Array]:
     return legs[0] - legs[1], legs[0] - legs[3], legs[0] + legs[2] + 1
 
 
+def is_forbidden(legs: Legs, component: Component) -> Array:
+    """Where two annihilators or two creators have the same flavor and frequency, so that the vertex is zero."""
+    annihilators, creators = ((legs[i] == legs[i + 2]) & (component[i] == component[i + 2]) for i in (0, 1))
+    return np.asarray(annihilators | creators)
+
+
 def replaced(component: Component, positions: Sequence[int], flavors: Sequence[int]) -> Component:
     changed = list(component)
     for position, flavor in zip(positions, flavors, strict=True):

@@ -21,7 +21,7 @@ from .cache import SampleCache
 from .channel import Channel
 from .full_vertex import Vertex, ph_indices, select
 from .kernel_functions import KernelFunctions
-from .legs import Legs, leg_indices
+from .legs import Legs, is_forbidden, leg_indices
 from .one_particle import OneParticle
 
 SMALLEST_SIDE = 8  # of a box: a smaller one has no more points than its function has freedom
@@ -155,12 +155,13 @@ class SmoothVertex(Vertex):
         n, n2, m = ph_indices(legs)
         found = np.zeros((self._one.rows, len(n)), dtype=complex)
         is_measured = self.measured_box(first).contains("nnm", n, n2, m)
+        is_continued = ~is_measured & ~is_forbidden(legs, first)
         for transfer in progress(np.unique(m).tolist(), "planes of R"):
             if fit := self._fit(first, transfer):
                 if (inside := (m == transfer) & is_measured).any():
                     rest, asymptotic = self._parts(first, transfer, n[inside], n2[inside])
                     found[:, inside] = fit.mixed_with(rest, n[inside], n2[inside], added_to=asymptotic)
-                if (outside := (m == transfer) & ~is_measured).any():
+                if (outside := (m == transfer) & is_continued).any():
                     found[:, outside] = fit.continued(n[outside], n2[outside])
         return scaled(factor, found[rows])
 

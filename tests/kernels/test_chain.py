@@ -26,7 +26,7 @@ PERIOD = 2**52
 
 
 def warm_walker(source, removes_lines=False):
-    parsed = read_case(source | {"run": {"moves": {"swap_stretch": 3}}})
+    parsed = read_case(source | {"run": {"moves": {"swap_stretch": 3, "worm_lines": 1}}})
     model = parsed.model()
     plan = Plan(Setting(model, parsed.measure, shift=np.full(model.flavors, 0.7), removes_lines=removes_lines))
     walker = make_walker(plan.problem, np.random.SFC64(3))

@@ -33,13 +33,14 @@ def test_a_dominant_move_keeps_detailed_balance(move):
         "worm_twin": 80,
         "worm_drag": 30,
         "swap_stretch": 250,
+        "worm_lines": 18,
     }.get(move, 12)
     steps = 1_000_000 if move in ("rotate", "swap", "worm_new_path") else 3_000_000
     assert_within_errors(sample_and_compare(hubbard(moves={move: factor}), steps), noise=200)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("move", ["any_pair", "two_pairs", "shift", "worm_change", "worm_replace"])
+@pytest.mark.parametrize("move", ["any_pair", "two_pairs", "shift", "worm_change", "worm_replace", "worm_lines"])
 def test_a_dominant_move_keeps_detailed_balance_with_mixed_flavors(move):
     impurity = {"orbitals": 1, "mu": 0.7, "levels": [[0.1, "0.2+0.3j"], ["0.2-0.3j", -0.2]]}
     bath = {"energies": [0.3, -0.4, 0.1], "hoppings": [[0.6, "0.2j"], [0.3, 0.5], [0.0, 0.4]]}

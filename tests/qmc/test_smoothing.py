@@ -139,6 +139,13 @@ def test_it_keeps_the_symmetries_of_the_data():
     assert (abs(plane.value - plane.value.T) < 0.5 * plane.error).all()
 
 
+@pytest.mark.parametrize("m", [0, 1])
+def test_pauli_s_principle_holds_where_the_rest_is_continued(m):
+    equal_spins = sampled("a doped metal").vertex((0, 0, 0, 0), N[m:], N[m:] - m, m)
+    assert abs(equal_spins.value).max() < 1e-6
+    assert equal_spins.error.max() < 1e-6
+
+
 LEFT_AS_MEASURED = {
     "a hot run": case(4.0, {"orbitals": 1, "mu": 0.7}, {"u": 2.2}, METAL, BOXES),
     "a free moment, whose vertex no fit expects": MODELS["a free moment"],

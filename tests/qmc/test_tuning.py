@@ -59,14 +59,15 @@ def test_a_gap_gives_g_more_time_and_takes_it_evenly_from_the_rest():
 
 
 def test_each_move_has_its_own_factor_and_acceptance_rate():
-    rates = ctqmc.run(hubbard(moves={"swap_stretch": 1}), steps=50_000).correlators.records["run"]["acceptance"]
+    at_high_order = {"swap_stretch": 1, "worm_lines": 1}
+    rates = ctqmc.run(hubbard(moves=at_high_order), steps=50_000).correlators.records["run"]["acceptance"]
     assert rates.keys() == set(MOVES)
     assert all(0 < rate <= 1 for rate in rates.values())
     plan = plan_of(hubbard())
     for factors, never in (({"moment_flip": 0}, {"moment_flip"}), ({"two_pairs": 0}, {"two_pairs", "moment_flip"})):
         assert {
             move
-            for move, counts in zip(MOVES, move_table(plan, factors, stretches=1).T, strict=True)
+            for move, counts in zip(MOVES, move_table(plan, at_high_order | factors).T, strict=True)
             if not counts.any()
         } == never
 

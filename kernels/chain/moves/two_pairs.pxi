@@ -2,16 +2,7 @@
 
 cdef bint confirm_two_pairs(Chain* chain) noexcept nogil:
     """Build the determinants afresh, since the one halfway through two updates may be singular."""
-    cdef Trace* trace = &chain.trace
-    cdef int size, after = trace.size - trace.first - trace.replaced
-    if trace.wraps:
-        size = assemble_wrapped(trace)
-    else:
-        size = trace.first + trace.trial_size + after
-        memcpy(trace.spare, trace.events, trace.first * sizeof(Event))
-        memcpy(trace.spare + trace.first, trace.trial, trace.trial_size * sizeof(Event))
-        memcpy(trace.spare + size - after, trace.events + trace.size - after, after * sizeof(Event))
-    return adopt_afresh(chain, size)
+    return adopt_afresh(chain, assemble_proposal(&chain.trace))
 
 
 cdef bint insert_two_pairs(Chain* chain) noexcept nogil:

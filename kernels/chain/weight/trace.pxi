@@ -44,6 +44,17 @@ cdef inline int assemble_wrapped(Trace* trace) noexcept nogil:
     return trace.trial_size + kept
 
 
+cdef int assemble_proposal(Trace* trace) noexcept nogil:
+    """The same for any proposal."""
+    if trace.wraps:
+        return assemble_wrapped(trace)
+    cdef int after = trace.size - trace.first - trace.replaced, size = trace.first + trace.trial_size + after
+    memcpy(trace.spare, trace.events, trace.first * sizeof(Event))
+    memcpy(trace.spare + trace.first, trace.trial, trace.trial_size * sizeof(Event))
+    memcpy(trace.spare + size - after, trace.events + trace.size - after, after * sizeof(Event))
+    return size
+
+
 cdef double boundary_weights(Trace* trace, int block, Event* events, int count) noexcept nogil:
     """Leave in the scratch how much of each state survives the interval around time 0, and return their sum."""
     cdef int64_t ticks = PERIOD - events[count - 1].time + events[0].time if count else PERIOD
