@@ -26,7 +26,7 @@ _LEAST_STEPS, _STEPS_PER_CLASS, _LEAST_STEPS_PER_RANK = 4_000_000, 100_000, 1_00
 # The most that a space gains or loses. Further away, other estimators take over and the variances say little.
 _LARGEST_FACTOR = 3.0
 # Of variance x time in any band. The mean alone would give up one function for two that a user may not need.
-_LARGEST_LOSS = 1.2
+_LARGEST_LOSS = 1.05
 
 
 def steps_before_balancing(plan: Plan, ranks: int) -> int:

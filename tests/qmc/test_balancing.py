@@ -64,9 +64,9 @@ def test_the_factors_minimise_variance_times_time_and_cost_no_band_over_a_fifth(
         return np.exp(importances @ np.log(losses(factors)) / importances.sum())
 
     grid = np.array(list(itertools.product(np.geomspace(1 / 3, 3, 61), repeat=3)))
-    least = mean(grid[losses(grid).max(axis=0) <= 1.2]).min()
+    least = mean(grid[losses(grid).max(axis=0) <= 1.05]).min()
     found = balancing.best_factors(bands, costs)
-    assert losses(found).max() < 1.2001
+    assert losses(found).max() < 1.0501
     assert 0.98 * least < mean(found) < 1.0001 * least < 0.99
 
 
@@ -74,11 +74,12 @@ def test_two_bands_do_not_gain_at_any_price_to_a_third():
     bands = [Band(1.0, np.array([1.0, 0.0]))] * 2 + [Band(1.0, np.array([0.0, 1.0]))]
     costs = np.array([0.1, 0.9])
     times = costs * balancing.best_factors(bands, costs)
-    assert times[1] / times.sum() == pytest.approx(0.9 / 1.2, rel=1e-4)
+    assert times[1] / times.sum() == pytest.approx(0.9 / 1.05, rel=1e-4)
 
 
 @pytest.mark.parametrize("source", [hubbard(measure=SMALL_BOXES | {"line_removal": True}), kanamori()])
-def test_samples_from_before_and_after_add_up_to_the_exact_tables(source, early, tmp_path):
+def test_samples_from_before_and_after_add_up_to_the_exact_tables(source, early, tmp_path, monkeypatch):
+    monkeypatch.setattr(balancing, "_LARGEST_LOSS", 1.2)  # so that the weights change enough for a fault to show
     ctqmc.run(source, tmp_path / "out.h5", steps=EARLY // 2, seed=1)
     before = tuner_of(tmp_path / "out.h5")
     sampled = ctqmc.run(source, tmp_path / "out.h5", steps=2_000_000, resume=True).correlators
