@@ -56,7 +56,7 @@ def weight_factors(plan: Plan, tuner: Tuner, bins: Array) -> Array:
     least = np.where(groups, np.minimum(LEAST_SHARE * shares[1:].sum() / len(shares) / tuner.state.shares, 1), 0)
     factors = np.maximum(factors, least) / factors[0]
     # A larger weight can turn a class that is hard to enter into a trap, and one with few stays needs them all.
-    lacks_stays = Undersampling.of(plan, tuner, visits, np.arange(len(bins)), 0).lacks_stays
+    lacks_stays = Undersampling.of(plan, tuner, bins, np.arange(len(bins)), 0).lacks_stays
     factors = np.where(lacks_stays, np.maximum(factors, 1), factors)
     return np.where(tuner.capped | seldom_visited(visits), 1.0, factors)
 

@@ -32,7 +32,7 @@ def build_correlators(
 ) -> Correlators | None:
     """On rank 0, from these collected bins. None if they do not yet give G and the densities with error bars."""
     plan, tuner, parts = sampler.plan, sampler.tuner, sections(sampler.plan)
-    visits, signs = sampler.bins[filled, parts["visits"]].real, bin_norms(sampler)[filled]
+    signs = bin_norms(sampler)[filled]
     if sampler.bins[filled, parts["density_matrix"]].any(axis=1).sum() < MIN_BINS:
         return None
     if not np.all(signs.sum() - np.append(signs, 0)):
@@ -42,7 +42,7 @@ def build_correlators(
         return None
     bins = sampler.bins if len(filled) == len(sampler.bins) else sampler.bins[filled]
     owners, trips = filled % ranks, sum(walker_state.round_trips for walker_state in walker_states)
-    assembly = Assembly(plan, tuner.weights, bins, Undersampling.of(plan, tuner, visits, owners, trips))
+    assembly = Assembly(plan, tuner.weights, bins, Undersampling.of(plan, tuner, bins, owners, trips))
     run: RunRecord = {
         "ranks": ranks,
         "steps": sum(walker_state.steps for walker_state in walker_states),

@@ -12,7 +12,7 @@ from .hybridization import HARMLESS_ERROR, table_error
 from .plan import Plan
 from .transforms import sections
 from .tuning import STARVED, Tuner
-from .undersampling import TRUSTED_STAYS, TRUSTED_TRIPS, Undersampling, seldom_visited
+from .undersampling import AMPLE_TRIPS, TRUSTED_STAYS, TRUSTED_TRIPS, Undersampling, seldom_visited
 
 MIN_BINS = 8  # with fewer, an error bar is itself uncertain by more than a quarter
 _NOTABLE_WEIGHT = 1e-3  # below it, the doubt about a sector is no larger than the noise of a short run
@@ -91,10 +91,11 @@ def _disagreement(pulls: Array, owners: Array) -> float:
 
 def _warnings(plan: Plan, tuner: Tuner, visits: Array, undersampling: Undersampling, trips: int) -> list[str]:
     found = []
-    if tuner.tempering.minor_weight > _NOTABLE_WEIGHT and trips < TRUSTED_TRIPS:
+    enough_trips = AMPLE_TRIPS if undersampling.sector_weight > _NOTABLE_WEIGHT else TRUSTED_TRIPS
+    if tuner.tempering.minor_weight > _NOTABLE_WEIGHT and trips < enough_trips:
         found.append(
-            f"{tuner.tempering.sectors} sectors of charge or spin compete, and the walkers could change sector only "
-            f"{trips} times. Errors are widened to cover their spread: sample for longer"
+            f"{tuner.tempering.sectors} sectors of charge or spin compete, and the walkers had only {trips} chances "
+            "to change sector. Errors are widened to cover their spread: sample for longer"
         )
     if tuner.state.steps < tuner.warmup_steps:
         found.append("the warm-up was cut short by the time limit, so the result may be biased: run afresh, for longer")

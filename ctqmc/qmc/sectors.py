@@ -48,6 +48,7 @@ _FIRST_MICROSECONDS, _SECOND_MICROSECONDS = 2e6, 0.5e6
 # hundreds of times the root of the order, and not by about twice that. Such a walk gets a second look, and no third.
 _ROUNDING_JUMPS, _UNKNOWN = 20, 1e9
 _ALIKE = 0.15  # the largest difference of two traits in one sector
+_SAME_TIMES = 0.1  # the same for a bin against the mean of all, which lies between the sectors
 _FROZEN = 0.1  # what the squares of the times gain from an uneven division; 0.5 for a spin that never turns
 _CHARGE_TRAIT = 0.3  # for each electron, so that half of one tells sectors apart
 _DEGENERATE = 1e-8  # two energies, far above their rounding
@@ -73,9 +74,7 @@ class Sector:
 class Survey:
     def __init__(self, plan: Plan) -> None:
         self._plan, problem = plan, plan.problem
-        local = problem.local
-        self._grounds = local.energies[np.cumsum(local.dimensions) - local.dimensions] - local.energies.min()
-        self.kind_of = _kinds(plan, self._grounds)
+        self._grounds, self.kind_of = _ground_energies(plan), _kinds(plan)
         self._strengths = coupling_strengths(plan.model)
         beta = plan.model.beta
         delta = np.abs(np.diagonal(plan.model.bath.delta_tau(np.linspace(0, beta, 9)), axis1=1, axis2=2))
@@ -202,15 +201,31 @@ def _order(state: Array) -> float:
     return (len(state) - STATE_HEADER) / 6
 
 
-def _kinds(plan: Plan, grounds: Array) -> Array:
+def _ground_energies(plan: Plan) -> Array:
+    local = plan.problem.local
+    return np.asarray(local.energies[np.cumsum(local.dimensions) - local.dimensions] - local.energies.min())
+
+
+def _kinds(plan: Plan) -> Array:
     """[block]: a number that the blocks which symmetry makes equal share."""
     occupations = plan.problem.local.occupations.round(6)
     keys = [
         (round(energy, 9), min(tuple(row[image.flavors]) for image in plan.symmetry.relabelings))
-        for energy, row in zip(grounds.tolist(), occupations, strict=True)
+        for energy, row in zip(_ground_energies(plan).tolist(), occupations, strict=True)
     ]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     return np.array([numbers[key] for key in keys])
+
+
+def shows_one_sector(plan: Plan, density_matrices: Array) -> bool:
+    """Whether all bins, as [bin, entry], have spent their time in the kinds of block alike."""
+    rows, columns = plan.eigenbasis.entries_in_blocks()
+    kinds = np.repeat(_kinds(plan), plan.eigenbasis.dimensions)
+    times = density_matrices[:, rows == columns].real @ (kinds[:, None] == np.arange(kinds.max() + 1))
+    traces = times.sum(axis=1)
+    deviations = abs(times - np.outer(traces, times.sum(axis=0) / traces.sum()))
+    # A bin of a few measurements is noisy, and counts for less.
+    return bool((deviations.max(axis=1) < _SAME_TIMES * np.maximum(abs(traces), abs(traces).mean())).all())
 
 
 def _competing(sectors: list[Sector], joint_error: np.ufunc) -> list[Sector]:

@@ -12,6 +12,8 @@ import numpy as np
 from ..postproc.base.arrays import Array
 from ..postproc.data.spaces import Function
 from .plan import Plan
+from .sectors import shows_one_sector
+from .transforms import sections
 from .tuning import STARVED, Tuner
 
 _VISITS_PER_ENTRY = 30  # measurements that three unseen entries into a class would have given, at ten each
@@ -34,6 +36,9 @@ _MISSED_LONG_STAYS, _ENOUGH_LONG_STAYS = 2, 10
 # A sector lasts one trip. Over the chunks of the bins, that leaves 1 / (1 + this bins / trips) of the variance in them.
 _SHARED_TRIPS = 4
 _FEWEST_TRIPS = 3  # that say anything of the weights of sectors
+# A sector of high order passes the rungs far more slowly than one of low order, so that most trips miss it whatever
+# its weight. If all have, its weight is known only to this many of them; until the second number of trips.
+_MISSING_TRIPS, AMPLE_TRIPS = 6, 300
 
 
 class Undersampling(NamedTuple):
@@ -52,14 +57,17 @@ class Undersampling(NamedTuple):
         return cls(zeros, zeros, zeros > 0, zeros, zeros, 0.0)
 
     @classmethod
-    def of(cls, plan: Plan, tuner: Tuner, visits: Array, owners: Array, round_trips: int) -> Undersampling:
-        """`visits` is [bin, class], and `owners` is the rank that filled each bin."""
+    def of(cls, plan: Plan, tuner: Tuner, bins: Array, owners: Array, round_trips: int) -> Undersampling:
+        """`owners` is the rank that filled each bin."""
+        visits = bins[:, sections(plan)["visits"]].real
         in_order = visits[np.argsort(owners, kind="stable")]
         stays, skew, volume_skew = _stays_and_skews(in_order, _SKEW_OF_LENGTHS if _has_long_stays(tuner) else 1.0)
         sector_weight, count = 0.0, visits[:, 0].sum()
         if tuner.tempering.sectors > 1:
             trips, minor = max(round_trips, _FEWEST_TRIPS), min(tuner.tempering.minor_weight, 0.5)
             sector_weight = minor * (_FEWEST_TRIPS / trips) ** 2 * (trips < TRUSTED_TRIPS)
+            if trips < AMPLE_TRIPS and shows_one_sector(plan, bins[:, sections(plan)["density_matrix"]]):
+                sector_weight = max(sector_weight, minor * min(_MISSING_TRIPS * (1 / trips - 1 / AMPLE_TRIPS), 1))
             # A rare sector comes so briefly that every costly measurement may miss it, however many trips there are.
             sector_weight = max(sector_weight, min(minor, _UNSEEN_STAYS * tuner.intervals()[1] / count))
             neighbours = len(owners) - len(np.unique(owners))

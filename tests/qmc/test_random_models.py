@@ -20,7 +20,7 @@ MODELS = {
     "an orbital without a bath, whose density no bin has seen change": (1, 164),
 }
 SLOWER_MODELS = {
-    "two sectors that were changed a dozen times": (1, 171),
+    "two sectors, one of so high an order that dozens of trips can miss it": (1, 171),
     "four sectors, one of them seldom reached": (1, 39),
     "a G so noisy that the error of F is not linear": (1, 60),
     "a worm that stays throughout tuning, whatever its weight": (1, 96),

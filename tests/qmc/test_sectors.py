@@ -193,6 +193,24 @@ def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_secto
     assert ctqmc.Result(merge(paths)).density(0).error > 0.8 * result.density(0).error
 
 
+def test_trips_that_all_end_in_one_sector_do_not_count_against_the_other(monkeypatch):
+    source = two_charges(100.0)
+    source["run"]["moves"] = {"worm": 0.01, "swap_stretch": 0}
+    monkeypatch.setattr(tuning, "_MAX_REFINING_ROUNDS", 2)
+
+    def shallow(guess, plan, walker):
+        """Two rungs, of which the hotter is still far too cold for the sectors to mix."""
+        yield 0.0
+        rungs = {"betas": guess.betas[0] * np.array([1, 0.999]), "orders": guess.orders[:2] * 20}
+        return replace(guess, log_weights=np.zeros(2), block_shifts=0 * guess.block_shifts, **rungs)
+
+    monkeypatch.setattr(tempering, "_tuned", shallow)
+    result, exact = ctqmc.run(source, steps=100_000, seed=1), exact_result(source)
+    assert 20 < result.correlators.records["run"]["round_trips"] < 100
+    assert abs(result.density(0).value - exact.density(0).value) > 0.05, "it must have been trapped"
+    assert max(sigmas(result, exact)) < 4
+
+
 def test_a_rare_sector_that_only_swaps_lead_to_gets_its_weight():
     """All four flavors are filled 0.3 % of the time, which is most of K1."""
     bath = {"energies": [-1.38, 0.44, -1.36], "hoppings": [[0.22, 0.0], [0.22, 0.0], [0.0, 0.58]]}
