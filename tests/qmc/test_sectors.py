@@ -20,6 +20,7 @@ from ctqmc.qmc.moves import move_table
 from ctqmc.qmc.plan import Plan, Setting
 from ctqmc.qmc.sectors import Survey
 from ctqmc.qmc.tempering import Tempering, find_tempering
+from ctqmc.qmc.undersampling import Undersampling
 
 
 def trap(name, **changes):
@@ -175,8 +176,8 @@ def test_a_walker_that_is_saved_on_any_rung_retraces_its_steps():
     assert len(rungs) > 6
 
 
-def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_sector(monkeypatch, tmp_path):
-    source = two_charges(100.0)
+def trapped(source, monkeypatch):
+    """Its walkers never leave the real beta."""
     source["run"]["moves"] = {"worm": 0.01, "swap_stretch": 0}
     monkeypatch.setattr(tuning, "_MAX_REFINING_ROUNDS", 2)
 
@@ -185,6 +186,11 @@ def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_secto
         return replace(guess, log_weights=-1e3 * np.arange(len(guess.betas)))
 
     monkeypatch.setattr(tempering, "_tuned", blocked)
+    return source
+
+
+def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_sector(monkeypatch, tmp_path):
+    source = trapped(two_charges(100.0), monkeypatch)
     paths, exact = [tmp_path / f"{seed}.h5" for seed in range(2)], exact_result(source)
     result, _ = (ctqmc.run(source, path, steps=100_000, seed=seed) for seed, path in enumerate(paths))
     assert "2 sectors of charge or spin compete" in result.correlators.records["run"]["warnings"]
@@ -194,21 +200,10 @@ def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_secto
 
 
 def test_trips_that_all_end_in_one_sector_do_not_count_against_the_other(monkeypatch):
-    source = two_charges(100.0)
-    source["run"]["moves"] = {"worm": 0.01, "swap_stretch": 0}
-    monkeypatch.setattr(tuning, "_MAX_REFINING_ROUNDS", 2)
-
-    def shallow(guess, plan, walker):
-        """Two rungs, of which the hotter is still far too cold for the sectors to mix."""
-        yield 0.0
-        rungs = {"betas": guess.betas[0] * np.array([1, 0.999]), "orders": guess.orders[:2] * 20}
-        return replace(guess, log_weights=np.zeros(2), block_shifts=0 * guess.block_shifts, **rungs)
-
-    monkeypatch.setattr(tempering, "_tuned", shallow)
-    result, exact = ctqmc.run(source, steps=100_000, seed=1), exact_result(source)
-    assert 20 < result.correlators.records["run"]["round_trips"] < 100
-    assert abs(result.density(0).value - exact.density(0).value) > 0.05, "it must have been trapped"
-    assert max(sigmas(result, exact)) < 4
+    source, judge = trapped(singlet_and_doublet(150.0), monkeypatch), Undersampling.of
+    monkeypatch.setattr(Undersampling, "of", lambda *arguments: judge(*arguments[:-1], round_trips=40))
+    found, exact = (r.double_occupancy(0) for r in (ctqmc.run(source, steps=400_000, seed=1), exact_result(source)))
+    assert 0.02 < abs(found.value - exact.value) < 3 * found.error < 0.3
 
 
 def test_a_rare_sector_that_only_swaps_lead_to_gets_its_weight():
