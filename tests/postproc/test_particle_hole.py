@@ -79,7 +79,8 @@ def test_the_dmft_loop_keeps_it(impurity):
     assert (sigma.value.imag < -3 * sigma.error).all()
 
 
-def test_rounding_does_not_grow_over_the_sweeps_of_a_cold_loop():
+def test_rounding_does_not_grow_over_the_sweeps_of_a_cold_loop(monkeypatch):
+    monkeypatch.setattr("ctqmc.job.budget.FEWEST_SWEEPS", 48)  # in fewer, it would not grow enough to show
     source = case(20.0, {"orbitals": 1, "filling": 1.0}, {"u": 2.2}, measure={})
     result = ctqmc.run(source | {"lattice": {"type": "bethe", "t": 0.5}}, steps=500_000, seed=4)
     assert result.correlators.records["dmft"]["sweeps"] >= 48

@@ -191,6 +191,7 @@ def trapped(source, monkeypatch):
 
 def test_a_walker_that_cannot_cross_says_so_and_its_errors_cover_the_other_sector(monkeypatch, tmp_path):
     source = trapped(two_charges(100.0), monkeypatch)
+    source["run"]["moves"]["worm_lines"] = 0  # with which a worm of G soon leads from one charge to the other
     paths, exact = [tmp_path / f"{seed}.h5" for seed in range(2)], exact_result(source)
     result, _ = (ctqmc.run(source, path, steps=100_000, seed=seed) for seed, path in enumerate(paths))
     assert "2 sectors of charge or spin compete" in result.correlators.records["run"]["warnings"]
