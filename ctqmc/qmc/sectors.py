@@ -217,15 +217,17 @@ def _kinds(plan: Plan) -> Array:
     return np.array([numbers[key] for key in keys])
 
 
-def shows_one_sector(plan: Plan, density_matrices: Array) -> bool:
+def shows_one_sector(plan: Plan, density_matrices: Array, round_trips: int) -> bool:
     """Whether all bins, as [bin, entry], have spent their time in the kinds of block alike."""
     rows, columns = plan.eigenbasis.entries_in_blocks()
     kinds = np.repeat(_kinds(plan), plan.eigenbasis.dimensions)
     times = density_matrices[:, rows == columns].real @ (kinds[:, None] == np.arange(kinds.max() + 1))
     traces = times.sum(axis=1)
     deviations = abs(times - np.outer(traces, times.sum(axis=0) / traces.sum()))
+    # The more trips a bin holds, the less it is changed by one that ends in another sector.
+    limit = _SAME_TIMES * min(1, len(times) / round_trips)
     # A bin of a few measurements is noisy, and counts for less.
-    return bool((deviations.max(axis=1) < _SAME_TIMES * np.maximum(abs(traces), abs(traces).mean())).all())
+    return bool((deviations.max(axis=1) < limit * np.maximum(abs(traces), abs(traces).mean())).all())
 
 
 def _competing(sectors: list[Sector], joint_error: np.ufunc) -> list[Sector]:

@@ -66,7 +66,7 @@ class Undersampling(NamedTuple):
         if tuner.tempering.sectors > 1:
             trips, minor = max(round_trips, _FEWEST_TRIPS), min(tuner.tempering.minor_weight, 0.5)
             sector_weight = minor * (_FEWEST_TRIPS / trips) ** 2 * (trips < TRUSTED_TRIPS)
-            if trips < AMPLE_TRIPS and shows_one_sector(plan, bins[:, sections(plan)["density_matrix"]]):
+            if trips < AMPLE_TRIPS and shows_one_sector(plan, bins[:, sections(plan)["density_matrix"]], trips):
                 sector_weight = max(sector_weight, minor * min(_MISSING_TRIPS * (1 / trips - 1 / AMPLE_TRIPS), 1))
             # A rare sector comes so briefly that every costly measurement may miss it, however many trips there are.
             sector_weight = max(sector_weight, min(minor, _UNSEEN_STAYS * tuner.intervals()[1] / count))
