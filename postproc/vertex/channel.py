@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from .legs import Fetch, bare_vertex, contract, dress, pairing
 from .one_particle import OneParticle
 
 _BY_REMOVAL = "three_leg_{}_removal"
+_PLAIN_TWO_LEG = ("two_leg_{}", "two_leg_{}_segments")
 
 
 class Channel:
@@ -79,26 +81,30 @@ class Channel:
         product = means[:, i, j] * means[:, k, l]
         return self._one.beta * product[:, None] * (m == 0) if self.name == "ph" and product.any() else None
 
-    def _plain_two_leg_routes(self) -> dict[str, Callable[..., Sampled]]:
-        return {key: self._reader(key) for key in ("two_leg_{}", "two_leg_{}_segments")}
+    def _plain_two_leg(self, key: str, component: Component, m: Array) -> Sampled:
+        """From that table, or from the worm's for a component that it lacks."""
+        with suppress(NotMeasuredError):
+            return self._reader(key)(component, m)
+        by_worm = self._estimators(component, {"two_leg_{}": self._reader("two_leg_{}")})
+        return best(f"two_leg {self.name} {component}", by_worm, "m", m)
 
-    def _k1_from_plain(self, component: Component, m: Array) -> Sampled:
+    def _k1_from_plain(self, key: str, component: Component, m: Array) -> Sampled:
         def chi(inner: Component) -> Sampled:
-            estimators = self._estimators(inner, self._plain_two_leg_routes())
-            measured = best(f"two_leg {self.name} {inner}", estimators, "m", m, pair_sums=self._one.pair_sums)
-            return add(measured, scaled(-1, self._static_product(self._one.hole_density, inner, m)))
+            static = self._static_product(self._one.hole_density, inner, m)
+            return add(self._plain_two_leg(key, inner, m), scaled(-1, static))
 
-        coupled = partial(self._couple, 1, self._shared("chi", [m], chi))
-        return scaled(-1, self._couple(0, self._shared("chi U", [m], coupled), component))
+        coupled = partial(self._couple, 1, self._shared(key, [m], chi))
+        return scaled(-1, self._couple(0, self._shared(f"{key} U", [m], coupled), component))
 
     def _k1_from_q(self, component: Component, m: Array) -> Sampled:
         measured = self._reader("two_leg_{}_q")(component, m)
         return add(scaled(-1, measured), self._static_product(self._one.mean_bilinear, component, m))
 
     def k1_estimators(self, component: Component) -> list[Estimator]:
-        plain = widest(box for box, _ in self._estimators(component, self._plain_two_leg_routes()))
-        found: list[Estimator] = [] if plain is None else [(plain, partial(self._k1_from_plain, component))]
-        return self._one.symmetric(component, found + self._estimators(component, {"two_leg_{}_q": self._k1_from_q}))
+        # They are mixed after the sums with U, in which most of the noise of the segments' components cancels.
+        routes: dict[str, Callable[..., Sampled]] = {key: partial(self._k1_from_plain, key) for key in _PLAIN_TWO_LEG}
+        routes["two_leg_{}_q"] = self._k1_from_q
+        return self._one.symmetric(component, self._estimators(component, routes))
 
     def k1(self, component: Component, m: Array) -> Sampled:
         return best(f"K1 {self.name} {component}", self.k1_estimators(component), "m", m, pair_sums=self._one.pair_sums)
@@ -109,7 +115,7 @@ class Channel:
         return add(scaled(-1, chi), self._static_product(self._one.hole_density, component, m))
 
     def two_leg(self, component: Component, m: Array) -> Sampled:
-        routes = {**self._plain_two_leg_routes(), "two_leg_{}_q": self._two_leg_from_q}
+        routes = {key: self._reader(key) for key in _PLAIN_TWO_LEG} | {"two_leg_{}_q": self._two_leg_from_q}
         return best(
             f"two_leg {self.name} {component}",
             self._estimators(component, routes),
