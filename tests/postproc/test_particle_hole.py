@@ -79,6 +79,7 @@ def test_the_dmft_loop_keeps_it(impurity):
     assert (sigma.value.imag < -3 * sigma.error).all()
 
 
+@pytest.mark.long
 def test_rounding_does_not_grow_over_the_sweeps_of_a_cold_loop(monkeypatch):
     monkeypatch.setattr("ctqmc.job.budget.FEWEST_SWEEPS", 48)  # in fewer, it would not grow enough to show
     source = case(20.0, {"orbitals": 1, "filling": 1.0}, {"u": 2.2}, measure={})

@@ -88,6 +88,7 @@ def test_samples_from_before_and_after_add_up_to_the_exact_tables(source, early,
     assert_within_errors(pulls(sampled, exact_tables(source, sampled)), noise=100)
 
 
+@pytest.mark.long
 def test_a_space_that_the_table_starves_gets_its_time(early, monkeypatch):
     table = tuning.time_shares
     monkeypatch.setattr(

@@ -167,8 +167,13 @@ def test_removal_and_its_worm_add_up_to_the_exact_functions(name):
     assert_removal_is_right(CASES[name], 1_000_000, 0.1, noise=120 if name == "a bath of rank 1" else 30)
 
 
-@pytest.mark.parametrize("by_states", [False, True])
-@pytest.mark.parametrize("source", [hubbard, kanamori, mixing])
+@pytest.mark.parametrize(
+    ("source", "by_states"),
+    [
+        *((hubbard, False), (hubbard, True), (kanamori, True), (mixing, False)),
+        *(pytest.param(*slow, marks=pytest.mark.long) for slow in ((kanamori, False), (mixing, True))),
+    ],
+)
 def test_choices_of_legs_and_swapped_stretches_leave_every_table_exact(source, by_states, monkeypatch):
     monkeypatch.setattr(planning, "MAX_SMALL_BLOCK", 1 if by_states else planning.MAX_SMALL_BLOCK)
     forced = source(measure=SMALL_BOXES | {"line_removal": True}, moves={"swap_stretch": 20})

@@ -76,7 +76,7 @@ def small_t2g(**measure):
     return t2g_shell(beta=2.0, **measure) | {"bath": {"energies": [-0.1], "hoppings": [[0, 0, 0.8]]}}
 
 
-@pytest.mark.parametrize("symmetry", [True, False])
+@pytest.mark.parametrize("symmetry", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_the_tables_of_a_t2g_shell(symmetry):
     assert_within_errors(sample_and_compare(small_t2g(two_leg={"bosonic": 1}, symmetry=symmetry), 2_000_000), 100)
 
