@@ -88,7 +88,7 @@ class SmoothFit:
         self._misfit = tolerance * float(np.max(significant / typical))
         # The random poles know of no symmetry, and would take its exact zeros as proof that the function is small.
         is_noisy = noise > _LEAST_VARIANCE * np.median(noise)
-        matrix, typical, samples = matrix[is_noisy], typical[is_noisy], samples[:, is_noisy]
+        matrix, typical, samples = matrix[is_noisy], typical[is_noisy], _with_noise_of_weights(samples[:, is_noisy])
         weights = (noise[is_noisy] + (self._misfit * typical) ** 2) ** -0.5
         matrix *= weights[:, None]
         strengths, directions = np.linalg.eigh(matrix.T @ matrix)
@@ -127,6 +127,18 @@ class SmoothFit:
         covariance = (variance(whole + change) - variance(whole) - variance(change)) / 2
         share = np.clip(np.divide(-covariance, cost, out=np.zeros_like(cost), where=cost > 0), 0.0, 1.0)
         return np.asarray(measured + share * (change + self._unknown(matrix, points)))
+
+
+def _with_noise_of_weights(samples: Array) -> Array:
+    """A point whose bins scatter little by chance gets too much weight, and shows too little of the noise that it adds.
+
+    To first order, the variance of the fit then lacks 4 over the degrees of freedom of a point's variance.
+    """
+    spread = samples[1:-1] - samples[0]
+    real, imaginary = (spread.real**2).sum(axis=0), (spread.imag**2).sum(axis=0)
+    of_real_part = real / np.maximum(real + imaginary, 1e-300)
+    freedom = (len(spread) - 1) / (of_real_part**2 + (1 - of_real_part) ** 2)
+    return np.vstack([samples[:1], samples[0] + spread * np.sqrt(1 + 4 / freedom), samples[-1:]])
 
 
 def _cautious_power(projections: Array, strengths: Array, excess: Array) -> float:

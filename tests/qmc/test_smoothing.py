@@ -110,6 +110,24 @@ def test_exact_zeros_do_not_make_the_fit_expect_a_small_function():
     assert 0.5 < root_mean_square(deviations) < 1.3
 
 
+def test_weights_from_the_bins_themselves_do_not_make_the_errors_too_small():
+    n, count = np.arange(400), 16
+
+    def design(n, _):
+        return np.cos(np.pi * np.outer(n + 0.5, np.arange(40)) / 400)
+
+    deviations, errors = [], []
+    for seed in range(150):
+        random = np.random.default_rng(seed)
+        truth = design(n, n) @ random.normal(size=40)
+        bins = truth + random.normal(size=(count, 2 * len(n))).view(complex)
+        samples = np.vstack([bins.mean(axis=0), (bins.sum(axis=0) - bins) / (count - 1), bins.mean(axis=0)])
+        fitted = estimate(SmoothFit(design, (n, n), samples, 0.0, [seed]).continued(n, n))
+        deviations.append(abs(fitted.value - truth))
+        errors.append(fitted.error)
+    assert root_mean_square(deviations) == pytest.approx(root_mean_square(errors), rel=0.04)
+
+
 def test_the_measured_values_stay_within_reach(tmp_path):
     result, n = sampled("a doped metal"), np.arange(-10, 10)
     save(result, tmp_path / "cold.h5")
